@@ -1,0 +1,37 @@
+# Each target makes the environments that it needs, from the DOLFINx wheels.
+#
+#   make demo        reduce the thermal block (ARGS=--paper for the paper's size)
+#   make test        run every check (ARGS goes to pytest); make lint runs the static ones
+#   make benchmark   measure speed and memory (SIZE=quick or SIZE=full)
+#   make clean       remove the environments and their caches
+#
+# PYTHON=/path/to/python chooses the interpreter; it must be 3.12 or newer.
+
+SIZE ?= quick
+REAL := $(CURDIR)/.venv-real/bin
+
+.PHONY: demo test lint benchmark clean
+.NOTPARALLEL:
+
+demo:
+	@scripts/environment.sh real demo
+	"$(REAL)/python" demos/thermal_block.py $(ARGS)
+
+test: lint
+	@scripts/environment.sh complex dev
+	@scripts/test.sh $(ARGS)
+
+lint:
+	@scripts/environment.sh real dev
+	"$(REAL)/ruff" check .
+	"$(REAL)/ruff" format --check .
+	"$(REAL)/mypy"
+	"$(REAL)/lint-imports" --no-logo
+
+benchmark:
+	@scripts/environment.sh real benchmark
+	@scripts/environment.sh complex benchmark
+	"$(REAL)/python" benchmarks/run.py --size $(SIZE) $(ARGS)
+
+clean:
+	rm -rf .venv-real .venv-complex

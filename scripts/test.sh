@@ -1,0 +1,53 @@
+#!/usr/bin/env bash
+# Run pytest in the real and the complex environment, serial and on 2 ranks.
+# Usage: scripts/test.sh [PYTEST ARGUMENTS]
+set -uo pipefail
+cd "$(dirname "$0")/.." || exit
+
+time_limit=${SUITE_TIMEOUT:-1200} # seconds for each of the four runs
+arguments=("$@")
+failed=()
+
+# Two processes run at any time, so each gets one thread.
+export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 NUMBA_NUM_THREADS=1
+
+# Usage: suite BUILD RANKS. It replaces the shell, so that a signal reaches the whole run.
+suite() {
+    local venv=$PWD/.venv-$1 launcher=()
+    (($2 == 1)) || launcher=("$venv/bin/mpiexec" -n "$2")
+    # Each build has its own caches: FFCx waits only 10 s for a form that another process
+    # compiles, and the mark that a killed compilation leaves would fail every later run.
+    export XDG_CACHE_HOME=$venv/cache NUMBA_CACHE_DIR=$venv/cache/numba PATH=$venv/bin:$PATH
+    for source in "$XDG_CACHE_HOME"/fenics/*.c; do
+        [[ -e $source.cached ]] || rm -f "$source"
+    done
+    echo "=== pytest: $1 build, $2 rank(s) ==="
+    exec timeout --verbose --kill-after=10 "$time_limit" "${launcher[@]}" \
+        "$venv/bin/python" -m pytest -q -p no:cacheprovider --durations=5 "${arguments[@]}" </dev/null
+}
+
+# Usage: finish PID NAME
+finish() {
+    wait "$1" || failed+=("$2")
+}
+
+log=$(mktemp)
+trap 'kill $(jobs -p) 2>/dev/null; rm -f "$log"' EXIT
+
+suite complex 1 >"$log" 2>&1 &
+complex_serial=$!
+suite real 1 &
+finish $! "real, serial"
+finish $complex_serial "complex, serial"
+cat "$log"
+
+for build in real complex; do
+    suite $build 2 &
+    finish $! "$build, 2 ranks"
+done
+
+if ((${#failed[@]})); then
+    printf 'FAILED: %s\n' "${failed[@]}" >&2
+    exit 1
+fi
+echo "All four runs passed in $SECONDS s."
