@@ -1,0 +1,1 @@
+"""The reduced model: parameters, coefficients, projections and its file. NumPy and SciPy only."""

@@ -1,0 +1,183 @@
+"""The reduced model that users query."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .dense import chunks
+from .model_file import read_model, write_model
+from .options import require_integer
+from .parts import DOUBTFUL_INTERPOLATION, ModelParts
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A model's answer: scalars for one parameter value, arrays with a leading axis for a batch.
+
+    Attributes:
+        coefficients: The coordinates of the solution in the reduced basis.
+        outputs: The value of each output, by name.
+        residual_norm: An estimate of the residual's norm in the dual of the inner product.
+        relative_residual: The same, divided by the norm of the load.
+        error_bound: A bound of the error in the inner product's norm. ``None`` unless the model
+            is certified; infinite where the stability bound is not positive.
+        output_bounds: A bound of each output's error, by name, or ``None`` like `error_bound`.
+            A quadratic output has ``None`` as its entry.
+        outside_training_range: Whether the value lies outside the box around the training set.
+        interpolation_error: An estimate of the relative error of the interpolated factors, which
+            the residual does not include. ``None`` if nothing is interpolated.
+    """
+
+    coefficients: np.ndarray
+    outputs: dict[str, Any]
+    residual_norm: Any
+    relative_residual: Any
+    error_bound: Any
+    output_bounds: dict[str, Any] | None
+    outside_training_range: Any
+    interpolation_error: Any
+
+
+class ReducedModel:
+    """A small model of a parametric problem, which needs NumPy and SciPy only.
+
+    Get one from ``SketchedReducedBasis.model`` or from `load`. Its calls do not communicate, so
+    each rank may ask its own questions.
+    """
+
+    def __init__(self, parts: ModelParts) -> None:
+        self._parts = parts
+
+    @property
+    def size(self) -> int:
+        """The number of basis vectors."""
+        return self._parts.size
+
+    @property
+    def parameters(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each parameter, in the order of the flat vector."""
+        return dict(self._parts.parameters.shapes)
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        """The names of the outputs."""
+        return tuple(self._parts.outputs)
+
+    @property
+    def projection(self) -> str:
+        """The name of the projection."""
+        return self._parts.projection.name
+
+    @property
+    def why_no_bounds(self) -> str | None:
+        """Why the error bounds are ``None`` and what to do about it; ``None`` if they are not."""
+        return None if self._parts.certificate else self._parts.why_no_bounds
+
+    def evaluate(self, mu: Any) -> Evaluation:
+        """Outputs and error estimates at one parameter value or at a batch.
+
+        Args:
+            mu: A flat vector or a mapping by name; for a batch, either with a leading axis, a
+                list of mappings, or a pandas DataFrame.
+
+        Raises:
+            ValueError: If `mu` is malformed, or a coefficient is not finite there.
+        """
+        parts = self._parts
+        batch, single = parts.parameters.batch(mu)
+        results = parts.evaluate(batch) if single else self._evaluate_in_chunks(batch)
+        self._warn_if_doubtful(batch, results)
+        if single:
+            results = {key: values[0] for key, values in results.items()}
+        bounds = None
+        if parts.certificate:
+            bounds = {name: results.get(("bound", name)) for name in parts.outputs}
+        return Evaluation(
+            results["coefficients"],
+            {name: results["output", name] for name in parts.outputs},
+            results["residual_norm"],
+            results["relative_residual"],
+            results.get("error_bound"),
+            bounds,
+            results["outside"],
+            results.get("interpolation_error"),
+        )
+
+    def _evaluate_in_chunks(self, batch: np.ndarray) -> dict[Any, np.ndarray]:
+        results: dict[Any, np.ndarray] = {}
+        for rows in chunks(len(batch), self._parts.bytes_per_query):
+            for key, values in self._parts.evaluate(batch[rows]).items():
+                if key not in results:
+                    results[key] = np.empty((len(batch), *values.shape[1:]), values.dtype)
+                results[key][rows] = values
+        return results
+
+    def _warn_if_doubtful(self, batch: np.ndarray, results: dict[Any, Any]) -> None:
+        parts, relative = self._parts, results["relative_residual"]
+        if np.count_nonzero(results["outside"]) and parts.training_range is not None:
+            far = parts.training_range.far_outside(batch)
+            if far.any():
+                warnings.warn(
+                    f"{far.sum()} of {len(batch)} values of mu lie well outside the training "
+                    f"range, first {parts.parameters.describe(batch[far.argmax()])}. Check "
+                    "relative_residual there, or extend the training set.",
+                    stacklevel=3,
+                )
+        if "interpolation_error" in results:
+            error = results["interpolation_error"]
+            expected = DOUBTFUL_INTERPOLATION * parts.interpolation_tolerance
+            if not np.all(error <= np.maximum(relative, expected)):
+                warnings.warn(
+                    f"A factor that is not separable is interpolated to only {np.max(error):.1e} "
+                    "at some values of mu, which relative_residual leaves out. See "
+                    "interpolation_error, and add training points there.",
+                    stacklevel=3,
+                )
+
+    def output_gradients(self, mu: Any) -> dict[str, np.ndarray]:
+        """The exact derivatives of the model's outputs along the flat parameter vector.
+
+        Returns:
+            By output name, an array (parameters,), with a leading axis for a batch. For a complex
+            parameter it is the derivative along the real part.
+        """
+        parts = self._parts
+        batch, single = parts.parameters.batch(mu)
+        gradients = {name: np.empty(batch.shape, batch.dtype) for name in parts.outputs}
+        each = batch.shape[1] * parts.bytes_per_query + batch.itemsize * parts.size**2
+        for rows in chunks(len(batch), each) if len(batch) else ():
+            for name, values in parts.gradients(batch[rows]).items():
+                gradients[name][rows] = values
+        return {name: values[0] if single else values for name, values in gradients.items()}
+
+    def truncate(self, size: int) -> ReducedModel:
+        """A model on the first `size` basis vectors: faster, less accurate, and as certified."""
+        require_integer("size", size, 0, self.size)
+        return ReducedModel(self._parts.truncate(size))
+
+    def to_pymor(self) -> Any:
+        """The same model as a ``pymor.models.interface.Model``. Needs the ``pymor`` extra."""
+        from .pymor_export import export
+
+        return export(self._parts)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one ``.npz`` file at `path`. An earlier file stays whole if this fails."""
+        write_model(path, self._parts)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> ReducedModel:
+        """Read a file that `save` wrote. Nothing in it is executed.
+
+        Raises:
+            ValueError: If the file is cut, corrupt, foreign, or from a newer release.
+        """
+        return cls(read_model(path))
+
+    def __repr__(self) -> str:
+        return "\n  ".join([f"ReducedModel of size {self.size}", *self._parts.describe()])
