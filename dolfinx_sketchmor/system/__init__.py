@@ -1,0 +1,1 @@
+"""The affine full-order system on PETSc objects, its solvers, and the sketching map Θ = ΩQ."""

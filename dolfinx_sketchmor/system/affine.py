@@ -1,0 +1,190 @@
+"""The full-order problem A(μ) u = b(μ) in affine form."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..online.coefficients import Coefficients
+from ..online.parameters import Parameters
+from .arrays import destroying, multiply, scaled, symmetries, to_local, to_mat
+from .inner_product import InnerProduct
+from .layout import Layout
+from .parallel import summed
+from .terms import AffineSum, LocalTerm, shorten, vector_block
+
+
+@dataclass(frozen=True)
+class AffineSystem:
+    """The solution is Σ ψⱼ(μ) gⱼ + u, where u vanishes at the Dirichlet dofs and A(μ) u = b(μ).
+
+    Attributes:
+        parameters: Their names and shapes.
+        layout: The dofs.
+        inner_product: R_U.
+        operator: A(μ), with zero rows and columns at the Dirichlet dofs.
+        signs: For each operator term, as `LocalTerm.sign`.
+        load: b(μ), less the operator's action on the lifting.
+        load_scales: The dual norm of each load term before anything in it cancelled.
+        lifting: Σ ψⱼ(μ) gⱼ.
+        outputs: Σ w_q(μ) l_qᵀ u for vectors l_q, or Σ w_q(μ) uᴴ M_q u for matrices.
+        quadratic: The names of the outputs that have matrices.
+        stability: The user's η(μ), ``"scm"``, or ``None``.
+        interpolation_errors: An error indicator for each factor that is interpolated.
+        interpolation_tolerance: What those factors were interpolated to.
+        notes: Lines for people.
+    """
+
+    parameters: Parameters
+    layout: Layout
+    inner_product: InnerProduct
+    operator: AffineSum
+    signs: tuple[int, ...]
+    load: AffineSum
+    load_scales: np.ndarray
+    lifting: AffineSum
+    outputs: dict[str, AffineSum] = field(default_factory=dict)
+    quadratic: frozenset[str] = frozenset()
+    stability: Coefficients | str | None = None
+    interpolation_errors: Coefficients = field(default_factory=lambda: Coefficients([]))
+    interpolation_tolerance: float = 0.0
+    notes: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def constrain(
+        cls,
+        parameters: Parameters,
+        layout: Layout,
+        inner_product: InnerProduct,
+        operator: list[LocalTerm],
+        load: list[LocalTerm],
+        boundary_values: list[LocalTerm],
+    ) -> AffineSystem:
+        """The system for terms that were assembled without regard to Dirichlet conditions."""
+        comm, free = layout.comm, layout.free
+        boundary_values = shorten(comm, boundary_values)
+        block = np.array([term.values for term in boundary_values], parameters.dtype)
+        # A nodal lifting would inflate ‖b‖, and so flatter every relative residual.
+        liftings = inner_product.harmonic_extensions(block.reshape(len(block), layout.owned))
+        lifting = [replace(t, values=g) for t, g in zip(boundary_values, liftings, strict=True)]
+        load = [replace(t, values=t.values * free, sizes=np.abs(t.values) * free) for t in load]
+        constrained = []
+        for term in operator:
+            with destroying(to_mat(comm, term.values)) as (matrix,):
+                constrained.append(replace(term, values=scaled(matrix, free)))
+                load += _lifted_loads(term, matrix, lifting, free)
+        constrained, load = shorten(comm, constrained), shorten(comm, load)
+        if not constrained:
+            raise ValueError(
+                "a is zero on the dofs that bcs leave free. Check its coefficients and bcs."
+            )
+        sizes = np.array([term.sizes for term in load]).reshape(len(load), layout.owned)
+        return cls(
+            parameters,
+            layout,
+            inner_product,
+            AffineSum(comm, constrained),
+            tuple(term.sign for term in constrained),
+            AffineSum(comm, load),
+            inner_product.dual_norms(sizes),
+            AffineSum(comm, lifting),
+        )
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The ranks that share the system."""
+        return self.layout.comm
+
+    @property
+    def linear_outputs(self) -> list[str]:
+        """The names of the outputs that are not quadratic."""
+        return [name for name in self.outputs if name not in self.quadratic]
+
+    @cached_property
+    def _symmetries(self) -> np.ndarray:
+        return np.array([symmetries(matrix) for matrix in self.operator.tensors])
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether A(μ) equals its transpose at every μ."""
+        return bool(self._symmetries[:, 0].all())
+
+    @property
+    def hermitian_terms(self) -> np.ndarray:
+        """Which operator terms are Hermitian."""
+        return self._symmetries[:, 1]
+
+    def may_be_definite(self, theta: np.ndarray) -> bool:
+        """Whether A is Hermitian at all rows of `theta`, with a positive diagonal at the first."""
+        if not self.hermitian_terms.all() or np.any(theta.imag):
+            return False
+        entries = np.zeros(self.layout.owned)
+        for weight, matrix in zip(theta[0].real, self.operator.tensors, strict=True):
+            with destroying(matrix.getDiagonal()) as (vector,):
+                entries += weight * vector.array_r.real
+        return self.comm.allreduce(bool((entries[self.layout.free] > 0).all()), MPI.LAND)
+
+    def vectors(self, terms: AffineSum) -> np.ndarray:
+        """The vectors of the load, the lifting or a linear output, as a block."""
+        return vector_block(terms, self.layout.owned)
+
+    def vector_at(self, terms: AffineSum, mu: np.ndarray) -> np.ndarray:
+        """The load or the lifting at one parameter value."""
+        total = np.zeros(self.layout.owned, self.parameters.dtype)
+        for weight, vector in zip(terms.coefficients(mu[None])[0], terms.tensors, strict=True):
+            total += weight * vector.array_r
+        return total
+
+    def output_terms(self, name: str, block: np.ndarray) -> np.ndarray:
+        """The terms of an output before their weights, (vectors, terms)."""
+        output = self.outputs[name]
+        if name in self.quadratic:
+            return summed(self.comm, np.vecdot(block[:, None], multiply(output.tensors, block)))
+        return summed(self.comm, block @ self.vectors(output).T)
+
+    def dual(self, name: str) -> AffineSystem:
+        """The problem A(μ)ᴴ u = -l(μ) of a linear output, term by term."""
+        output = self.outputs[name]
+        loads = -self.vectors(output).conj() * self.layout.free
+        return AffineSystem(
+            self.parameters,
+            self.layout,
+            self.inner_product,
+            self._adjoint_operator,
+            self.signs,
+            self._with(output.coefficients.conjugate(), loads),
+            self.inner_product.dual_norms(np.abs(loads)),
+            AffineSum(self.comm, []),
+        )
+
+    @cached_property
+    def _adjoint_operator(self) -> AffineSum:
+        matrices = []
+        for matrix in self.operator.tensors:
+            with destroying(matrix.transpose(PETSc.Mat())) as (transpose,):
+                matrices.append(to_local(transpose).conj())
+        return self._with(self.operator.coefficients.conjugate(), matrices)
+
+    def _with(self, coefficients: Coefficients, values: Sequence | np.ndarray) -> AffineSum:
+        return AffineSum(self.comm, map(LocalTerm, coefficients, values))
+
+
+def _lifted_loads(
+    term: LocalTerm, matrix: PETSc.Mat, lifting: list[LocalTerm], free: np.ndarray
+) -> list[LocalTerm]:
+    if not lifting:
+        return []
+    block = np.array([part.values for part in lifting])
+    with destroying(to_mat(matrix.comm.tompi4py(), abs(term.values))) as (magnitudes,):
+        sizes = multiply([magnitudes], np.abs(block))[:, 0].real * free
+    images = multiply([matrix], block)[:, 0] * free
+    return [
+        LocalTerm(term.coefficient * part.coefficient, -image, ("the lifting",), sizes=size)
+        for part, image, size in zip(lifting, images, sizes, strict=True)
+    ]

@@ -1,0 +1,152 @@
+"""Full-order solutions at given parameter values."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from .affine import AffineSystem
+from .affine_multigrid import AffineMultigrid
+from .arrays import diagonal, multiply
+from .parallel import largest
+from .solvers import LinearSolver, SolveError, direct_options, multigrid_options
+from .summed import SummedMatrix
+
+logger = logging.getLogger(__name__)
+
+MULTIGRID_DOFS = 20_000
+ACCURATE = 1e-10
+# Coarsening each term costs a few solves, which a lone solve_full should not pay for.
+_SOLVES_BEFORE_AFFINE = 2
+
+
+class SummedOperator(SummedMatrix):
+    """A(μ), with a diagonal of like size at the Dirichlet dofs."""
+
+    def __init__(self, system: AffineSystem) -> None:
+        layout = system.layout
+        terms = [layout.solver_entries(matrix) for matrix in system.operator.tensors]
+        super().__init__([*terms, diagonal(system.comm, ~layout.free)], layout.solver_matrix)
+        self._sizes = np.array([largest(system.comm, term.data) for term in terms])
+        if system.is_symmetric:
+            self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+
+    def assemble(self, theta: np.ndarray) -> np.ndarray:
+        """Set `matrix` to Σ θᵢAᵢ, and return the weights that this takes."""
+        weights = np.append(theta, (np.abs(theta) * self._sizes).max() or 1.0)
+        self.set_weights(weights)
+        return weights
+
+
+class SnapshotSolver:
+    """Solves A(μ) u = b(μ): by multigrid if large, 3D and definite, else by a factorisation."""
+
+    def __init__(self, system: AffineSystem, petsc_options: Mapping[str, Any] | None) -> None:
+        self._system = system
+        self._chosen = dict(petsc_options or {})
+        self._operator: SummedOperator | None = None
+        self._solver: LinearSolver | None = None
+        self._may_fall_back = False
+        self._multigrid_solves = 0
+
+    def solve(
+        self, mu: np.ndarray, guess: np.ndarray | None = None, rtol: float = ACCURATE
+    ) -> np.ndarray:
+        """The solution without its lifting.
+
+        Args:
+            mu: A flat parameter vector.
+            guess: Where an iterative solver starts.
+            rtol: By how much it reduces the residual of `guess`, unless the user has chosen.
+        """
+        system = self._system
+        theta = system.operator.coefficients(mu[None])
+        load = system.vector_at(system.load, mu)
+        if self._operator is None:
+            self._operator = SummedOperator(system)
+        try:
+            return self._solve(self._operator, theta, load, guess, rtol) * system.layout.free
+        except SolveError as cause:
+            self.release()
+            error = SolveError(
+                f"The full solve at mu = ({system.parameters.describe(mu)}) failed: {cause}. "
+                "Check that the problem is well posed there, or choose other petsc_options."
+            )
+            error.mu = mu.copy()
+            raise error from cause
+
+    def _solve(
+        self,
+        operator: SummedOperator,
+        theta: np.ndarray,
+        load: np.ndarray,
+        guess: np.ndarray | None,
+        rtol: float,
+    ) -> np.ndarray:
+        weights = operator.assemble(theta[0])
+        solver = self._solver or self._use(
+            LinearSolver(operator.matrix, self._defaults(theta), self._chosen)
+        )
+        if self._may_fall_back:
+            self._multigrid_solves += 1
+            if self._multigrid_solves == _SOLVES_BEFORE_AFFINE + 1:
+                solver = self._use(AffineMultigrid(operator, solver))
+            if isinstance(solver, AffineMultigrid):
+                solver.set_weights(weights)
+        rest = load if guess is None else load - multiply([operator.matrix], guess[None])[0, 0]
+        while not solver.is_direct:
+            if "ksp_rtol" not in self._chosen:
+                solver.ksp.setTolerances(rtol=rtol)
+            try:
+                return solver.solve(rest) + (0 if guess is None else guess)
+            except SolveError as error:
+                if not self._may_fall_back:
+                    raise
+                logger.info("Multigrid fails (%s); turning to a sturdier solver.", error)
+            self._may_fall_back = isinstance(solver, AffineMultigrid)
+            options = direct_options(self._system.is_symmetric)
+            if self._may_fall_back:
+                options = multigrid_options(ACCURATE)
+            solver = self._use(LinearSolver(operator.matrix, options))
+        return solver.solve(load)
+
+    def _use(self, solver: LinearSolver) -> LinearSolver:
+        if self._solver is not None:
+            self._solver.destroy()
+        self._solver = solver
+        return solver
+
+    def _defaults(self, theta: np.ndarray) -> dict[str, Any]:
+        """Options that go with whatever the user has chosen."""
+        system, layout = self._system, self._system.layout
+        preconditioner = self._chosen.get("pc_type")
+        direct = direct_options(system.is_symmetric)
+        if preconditioner in ("lu", "cholesky"):
+            return direct
+        if preconditioner is not None:
+            return (
+                {"ksp_type": "gmres", "ksp_pc_side": "right"}
+                if "ksp_type" not in self._chosen
+                else {}
+            )
+        wants_direct = self._chosen.get("ksp_type") == "preonly" or any(
+            name.startswith(("pc_factor", "mat_mumps")) for name in self._chosen
+        )
+        suits = layout.smooth_modes is not None and layout.size > MULTIGRID_DOFS
+        if wants_direct or not suits or not system.may_be_definite(theta):
+            return direct
+        self._may_fall_back = not self._chosen
+        return multigrid_options(ACCURATE)
+
+    def release(self) -> None:
+        """Free the matrix and the solver; the next solve sets them up again."""
+        if self._solver is not None:
+            self._solver.destroy()
+        if self._operator is not None:
+            self._operator.matrix.destroy()
+        self._solver = self._operator = None
+        self._may_fall_back, self._multigrid_solves = False, 0
