@@ -1,0 +1,1 @@
+"""Training: the sketch of a model, greedy, POD, dual problems and certification."""

@@ -1,0 +1,189 @@
+"""Makes a model's bounds rigorous with a fresh sketch, and checks the working sketch with it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ..embeddings import KINDS, single_vector_size
+from ..online.certificate import Certificate, ResidualBound
+from ..online.coefficients import Coefficients
+from ..online.options import require_integer
+from ..online.parts import NOT_CERTIFIED, ModelParts
+from ..online.residual import SketchedResidual
+from ..online.stability import GivenStability
+from ..system.arrays import SCALAR, multiply
+from . import sweep
+from .coercivity import NoBound, find_stability
+from .dual import correction
+from .model_sketch import ModelSketch
+from .reduction import Reduction
+from .settings import FEWEST_ROWS_PER_VECTOR, MAX_ROWS
+from .sketcher import NEGLIGIBLE, Sketcher, Stream, seed_for
+
+_LARGEST_EPSILON = 0.5
+_SAMPLED_POINTS = 10
+_CHECKED_POINTS = 100
+_ROUND_OFF_SLACK = 1e-6
+
+
+@dataclass(frozen=True)
+class Certification:
+    """What `SketchedReducedBasis.certify` found.
+
+    A distortion ω bounds |‖Θx‖² - ‖x‖²| / ‖x‖² on one space, with probability 1 - `delta`. It
+    includes the fresh sketch's own distortion, so a larger `sketch_size` sharpens it. The error
+    bounds do not rest on it.
+
+    Attributes:
+        delta: The probability that any bound of one query fails.
+        sketch_size: The rows of the fresh sketch.
+        epsilon: By how much it may shrink a squared norm; bounds are inflated to match.
+        stability: ``"given"``, ``"min-theta"`` or ``"scm"``; ``None`` if there are no bounds.
+        basis_distortion: ω of the working sketch on the reduced space.
+        residual_distortion: The largest ω on the spaces of residuals at ten training points.
+    """
+
+    delta: float
+    sketch_size: int
+    epsilon: float
+    stability: str | None
+    basis_distortion: float
+    residual_distortion: float
+
+
+def distortion_bound(
+    working: np.ndarray, fresh: np.ndarray, epsilon: float, noise: float = NEGLIGIBLE
+) -> float:
+    """A bound of Θ's distortion on a space V, from ΘV and Θ*V, each of shape (rows, dimension).
+
+    The two vectors that Θ stretches and shrinks most do not depend on Θ*, so Θ* keeps their
+    squared norms within 1 ± `epsilon`. With T making Θ*VT orthonormal and σ the singular values of
+    ΘVT, ‖Θx‖²/‖Θ*x‖² lies between σ_min² and σ_max² for every x in V. Directions that
+    are below `noise`, relative to the columns, are round-off and no part of V.
+    """
+    sizes = np.linalg.norm(fresh, axis=0)
+    if not sizes.any():
+        return 0.0
+    working, fresh = (rows[:, sizes > 0] / sizes[sizes > 0] for rows in (working, fresh))
+    _, values, right = np.linalg.svd(fresh, full_matrices=False)
+    kept = values > noise * values[0]
+    sigma = np.linalg.svd(working @ (right[kept].conj().T / values[kept]), compute_uv=False)
+    smallest = sigma[-1] if len(sigma) == kept.sum() else 0.0
+    return float(max(1 - (1 - epsilon) * smallest**2, (1 + epsilon) * sigma[0] ** 2 - 1))
+
+
+def certify(
+    reduction: Reduction, parts: ModelParts, delta: float, embedding: str, rows: int | None
+) -> tuple[ModelParts, Certification]:
+    """`parts` with a certificate or with the reason why it has none, and the report."""
+    system, primal = reduction.system, reduction.primal.sketch
+    rows, epsilon = _size(delta, 1 + len(system.linear_outputs), len(primal), rows)
+    mu = _spread(reduction.mu_train, _SAMPLED_POINTS)
+    theta, phi = system.operator.coefficients(mu), system.load.coefficients(mu)
+    if isinstance(system.stability, Coefficients):
+        _refute_if_false(GivenStability(system.stability), primal, mu)
+    # The size keeps the draw fresh for a run that was loaded from before an earlier certificate.
+    draw = reduction.certificates, len(primal)
+    reduction.certificates += 1
+    omega = KINDS[embedding](rows, seed_for(reduction.settings.seed, Stream.CERTIFICATE, *draw))
+    sketcher = Sketcher(system, [omega], reduction.watch)
+    fresh = _sketched_again(primal, sketcher)
+    spaces = (
+        [_residual_space(sketch.working(), *weights) for sketch in (primal, fresh)]
+        for weights in zip(theta, phi, strict=True)
+    )
+    noise = 100 * system.inner_product.accuracy
+    report = Certification(
+        delta,
+        rows,
+        epsilon,
+        None,
+        distortion_bound(primal.vectors.T, fresh.vectors.T, epsilon),
+        max(distortion_bound(working, other, epsilon, noise) for working, other in spaces),
+    )
+    try:
+        with reduction.watch("stability"):
+            stability = find_stability(system, reduction.mu_train)
+    except NoBound as reason:
+        return replace(parts, certificate=None, why_no_bounds=str(reason)), report
+
+    def bound(sketch: ModelSketch) -> ResidualBound:
+        return ResidualBound(sketch.working(), epsilon, system.inner_product.accuracy)
+
+    duals, corrections = {}, {}
+    for name in system.linear_outputs:
+        if name not in parts.duals:
+            duals[name] = bound(ModelSketch(sketcher.on(system.dual(name)), keep_basis=False))
+            continue
+        dual = reduction.duals[name].sketch
+        duals[name] = bound(_sketched_again(dual, sketcher.on(dual.system)))
+        if reduction.settings.correction != "classical":
+            corrections[name] = correction("classical", primal, dual)
+    certificate = Certificate(delta, stability, bound(fresh), duals, corrections)
+    certified = replace(parts, certificate=certificate, why_no_bounds=NOT_CERTIFIED)
+    return certified, replace(report, stability=stability.name)
+
+
+def certificate_doubts(reduction: Reduction, parts: ModelParts) -> list[str]:
+    """What the user should be warned of after `certify`."""
+    if parts.certificate is None:
+        return [f"There are no error bounds. {parts.why_no_bounds}"]
+    stability, mu = parts.certificate.stability, _spread(reduction.mu_train, _CHECKED_POINTS)
+    eta = sweep.evaluate(reduction.system.comm, lambda x: stability(x, parts.operator(x)), mu)
+    if (eta > 0).all():
+        return []
+    return [
+        f"The stability bound ({stability.name}) is not positive at {np.mean(eta <= 0):.0%} of the "
+        f"training points, such as ({parts.parameters.describe(mu[eta.argmin()])}). The error "
+        "bounds are infinite there. Narrow the range, or pass a sharper stability."
+    ]
+
+
+def _spread(mu: np.ndarray, most: int) -> np.ndarray:
+    return mu[:: -(-len(mu) // most)]
+
+
+def _size(delta: float, vectors: int, basis_size: int, rows: int | None) -> tuple[int, float]:
+    """Rows, and the ε with which they embed the residual and each dual residual of one query."""
+
+    def rows_for(epsilon: float) -> int:
+        return single_vector_size(epsilon, delta / vectors, complex_valued=SCALAR.kind == "c")
+
+    # A distortion can only be measured with more rows than the space has dimensions.
+    least = max(rows_for(_LARGEST_EPSILON), FEWEST_ROWS_PER_VECTOR * basis_size)
+    size = least if rows is None else require_integer("sketch_size", rows, least, MAX_ROWS)
+    if size == rows_for(_LARGEST_EPSILON):
+        return size, _LARGEST_EPSILON
+    return size, float(brentq(lambda x: rows_for(x) - size + 0.5, 1e-6, _LARGEST_EPSILON))
+
+
+def _sketched_again(sketch: ModelSketch, sketcher: Sketcher) -> ModelSketch:
+    """The very same vectors, not orthonormalised again, under another Θ."""
+    other = ModelSketch(sketcher, keep_basis=False)
+    for _, block in sketch.basis.blocks() if sketch.basis else ():
+        other.append(sketcher(block))
+    return other
+
+
+def _residual_space(residual: SketchedResidual, theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    return np.column_stack([residual.matrix(theta), residual.load(phi[None])[0]])
+
+
+def _refute_if_false(stability: GivenStability, sketch: ModelSketch, mu: np.ndarray) -> None:
+    """No x may have ‖Ax‖/‖x‖ below η. The sketch finds the worst x, and exact norms judge it."""
+    system, inner = sketch.system, sketch.system.inner_product
+    if not sketch.basis:
+        return
+    theta = system.operator.coefficients(mu)
+    for value, weights, eta in zip(mu, theta, stability(mu, theta), strict=True):
+        right = np.linalg.svd(sketch.working().matrix(weights), full_matrices=False)[2]
+        vector = sketch.basis.combine(system.comm.bcast(right[-1:].conj()))
+        image = weights @ multiply(system.operator.tensors, vector)
+        ceiling = inner.dual_norms(image)[0] / inner.norms(vector)[0]
+        if system.comm.bcast(eta > (1 + _ROUND_OFF_SLACK) * ceiling):
+            raise ValueError(
+                f"stability is {eta:.3g} at ({system.parameters.describe(value)}), but the "
+                f"stability constant there is at most {ceiling:.3g}. Pass a lower bound that holds "
+                "in the norm of inner_product."
+            )

@@ -1,0 +1,163 @@
+"""The Θ-sketch of a growing reduced basis, and the projections that it yields."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..online.projections import Galerkin, MinimalResidual, Projection, gram_pays
+from ..online.residual import SketchedResidual
+from ..system.arrays import SCALAR
+from .sketcher import NEGLIGIBLE, Sketcher, Sketches
+from .storage import GrowingArray, VectorStore
+
+# One pass of Gram-Schmidt that cancels less than this leaves the rest orthogonal to 1e-8.
+_SAFE_CANCELLATION = 1e-7
+
+
+class ModelSketch:
+    """A basis that is orthonormal under the working Θ, known by its sketches.
+
+    Attributes:
+        sketcher: Θ and the system.
+        basis: The vectors themselves, if they are kept.
+    """
+
+    def __init__(self, sketcher: Sketcher, keep_basis: bool) -> None:
+        self.sketcher, self.system = sketcher, sketcher.system
+        layout, terms = self.system.layout, len(self.system.operator)
+        self.basis = VectorStore(layout.comm, layout.owned) if keep_basis else None
+        self._vectors = GrowingArray(sketcher.total_rows)
+        self._working = GrowingArray(terms, sketcher.rows)
+        self._check = GrowingArray(terms, sketcher.total_rows - sketcher.rows)
+        outputs = (self.system.outputs[name] for name in self.system.linear_outputs)
+        self._outputs = GrowingArray(sum(map(len, outputs)))
+        self._gram = np.empty((0, 0), SCALAR)
+        self._galerkin = np.empty((terms, 0, 0), SCALAR)
+        self._galerkin_loads = np.empty((len(self.system.load), 0), SCALAR)
+
+    def __len__(self) -> int:
+        return len(self._vectors.values)
+
+    @property
+    def sketches(self) -> Sketches:
+        """The sketches of the basis, with all rows."""
+        images = np.concatenate([self._working.values, self._check.values], axis=2)
+        return Sketches(self._vectors.values, images, self._outputs.values)
+
+    @property
+    def vectors(self) -> np.ndarray:
+        """The working sketch of the basis, (r, k)."""
+        return self._vectors.values[:, : self.sketcher.rows]
+
+    @property
+    def outputs(self) -> np.ndarray:
+        """The terms of the linear outputs on the basis, (r, terms)."""
+        return self._outputs.values
+
+    def working(self) -> SketchedResidual:
+        """The residual under the rows that solves and the greedy choice use."""
+        loads = self.sketcher.loads[:, : self.sketcher.rows]
+        return SketchedResidual(self._working.values, np.ascontiguousarray(loads))
+
+    def estimator(self) -> SketchedResidual:
+        """The residual under the other rows."""
+        loads = self.sketcher.loads[:, self.sketcher.rows :]
+        return SketchedResidual(self._check.values, np.ascontiguousarray(loads))
+
+    def append(self, sketches: Sketches, vectors: np.ndarray | None = None) -> None:
+        """Take vectors that are already orthonormal, and their sketches."""
+        if self.basis is not None and vectors is not None:
+            self.basis.extend(vectors)
+        self._working.extend(sketches.images[:, :, : self.sketcher.rows])
+        self._check.extend(sketches.images[:, :, self.sketcher.rows :])
+        self._outputs.extend(sketches.outputs)
+        self._vectors.extend(sketches.vectors)
+
+    def add(self, vector: np.ndarray) -> bool:
+        """Orthonormalise `vector` against the basis and append it, unless nothing is left of it."""
+        if self.basis is None:
+            return self._add_sketch(self.sketcher(vector[None]))
+        # Sketching after orthogonalising keeps the basis and its sketch from drifting apart.
+        original = 0.0
+        for _ in range(2):
+            sketch = self.sketcher.embed(vector[None], working_only=True)[0]
+            weights, rest, before = self._orthogonalize(sketch)
+            original = original or before
+            if rest <= NEGLIGIBLE * original:
+                return False
+            vector = vector - self.basis.combine(weights)
+            if rest > _SAFE_CANCELLATION * before:
+                break
+        block = vector[None] / rest
+        self.append(self.sketcher(block), block)
+        return True
+
+    def _add_sketch(self, new: Sketches) -> bool:
+        weights, rest, before = self._orthogonalize(new.vectors[0, : self.sketcher.rows])
+        if rest <= NEGLIGIBLE * before:
+            return False
+        known = self.sketches.combine(weights[None])
+        self.append(
+            Sketches(*((own - other) / rest for own, other in zip(new, known, strict=True)))
+        )
+        return True
+
+    def _orthogonalize(self, sketch: np.ndarray) -> tuple[np.ndarray, float, float]:
+        """The weights of the projection on the basis, and the norms after and before it."""
+        basis = self.vectors
+        weights = (basis @ sketch.conj()).conj()
+        for _ in range(2):
+            weights += (basis @ (sketch - weights @ basis).conj()).conj()
+        found = weights, np.linalg.norm(sketch - weights @ basis), np.linalg.norm(sketch)
+        # Ranks on unlike processors could round, and then decide, differently.
+        return self.system.comm.bcast(found)
+
+    def resketched(self, sketcher: Sketcher) -> ModelSketch:
+        """The same kept basis under another Θ, or for another system on the same space."""
+        other = ModelSketch(sketcher, keep_basis=True)
+        for _, block in self.basis.blocks() if self.basis else ():
+            for vector in block:
+                other.add(vector)
+        return other
+
+    def projection(self, name: str) -> Projection:
+        """The projection of that name on the basis as it is now."""
+        with self.sketcher.watch("projection"):
+            if name == "galerkin":
+                return self._classical_galerkin()
+            residual = self.working()
+            if name == "sketched_minres":
+                return MinimalResidual(residual, self._updated_gram(residual))
+            return Galerkin(name, *sketched_products(self.vectors, residual), hermitian=False)
+
+    def _updated_gram(self, residual: SketchedResidual) -> np.ndarray | None:
+        if not gram_pays(len(self.system.operator), len(self)):
+            return None
+        flat, known = residual.flat_images, len(self._gram)
+        if known < len(flat):
+            rows = flat[known:].conj() @ flat.T
+            self._gram = np.block([[self._gram, rows[:, :known].conj().T], [rows]])
+        return self._gram
+
+    def _classical_galerkin(self) -> Galerkin:
+        basis, system, known = self.basis, self.system, self._galerkin.shape[1]
+        hermitian = bool(system.hermitian_terms.all())
+        if basis is not None and known < len(self):
+            matrices = system.operator.tensors
+            columns = basis.project(matrices, basis, known)
+            rows = columns if hermitian else basis.project(matrices, basis, known, "multHermitian")
+            self._galerkin = np.pad(self._galerkin, [(0, 0), *[(0, len(self) - known)] * 2])
+            self._galerkin[:, known:] = rows.conj().swapaxes(1, 2)
+            self._galerkin[:, :, known:] = columns
+            loads = basis.products(system.vectors(system.load), known)
+            self._galerkin_loads = np.hstack([self._galerkin_loads, loads])
+        return Galerkin("galerkin", self._galerkin, self._galerkin_loads, hermitian)
+
+
+def sketched_products(
+    tests: np.ndarray, residual: SketchedResidual
+) -> tuple[np.ndarray, np.ndarray]:
+    """The products of sketched test vectors with the images (m, tests, r) and the loads."""
+    size, terms, _ = residual.images.shape
+    matrices = (tests.conj() @ residual.flat_images.T).reshape(len(tests), size, terms)
+    return np.ascontiguousarray(matrices.transpose(2, 0, 1)), residual.loads @ tests.conj().T

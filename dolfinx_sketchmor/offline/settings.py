@@ -1,0 +1,98 @@
+"""The options of a reduction, checked once."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..embeddings import KINDS
+from ..online.options import require_choice, require_integer, require_number
+from ..online.projections import PROJECTIONS
+
+METHODS = ("greedy", "pod", "exact_pod")
+CORRECTIONS = ("classical", "sketched", "improved")
+
+# Sketched projections are near their limit at ten rows for each basis vector, and poor below four.
+ROWS_PER_VECTOR = 10
+FEWEST_ROWS_PER_VECTOR = 4
+MAX_ROWS = 10_000_000
+_PLANNED_SIZE = 200
+_LARGEST_PLAN = 2000
+_FEWEST_ROWS = 300
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keyword arguments of `SketchedReducedBasis` that shape the model."""
+
+    tol: float = 1e-4
+    max_size: int = 200
+    method: str = "greedy"
+    projection: str = "auto"
+    embedding: str = "sparse_sign"
+    sketch_size: int | None = None
+    seed: int = 0
+    petsc_options: dict[str, Any] | None = None
+    dual: bool | str = False
+    keep_basis: bool = True
+
+    def __post_init__(self) -> None:
+        size = self.sketch_size
+        size = None if size is None else require_integer("sketch_size", size, 1, MAX_ROWS)
+        plain = {
+            "method": require_choice("method", self.method, METHODS),
+            "projection": require_choice("projection", self.projection, ("auto", *PROJECTIONS)),
+            "embedding": require_choice("embedding", self.embedding, KINDS),
+            "dual": require_choice("dual", self.dual, (False, True, *CORRECTIONS)),
+            "keep_basis": require_choice("keep_basis", self.keep_basis, (True, False)),
+            "tol": require_number("tol", self.tol),
+            "max_size": require_integer("max_size", self.max_size, 1),
+            "seed": require_integer("seed", self.seed, 0),
+            "sketch_size": size,
+            "petsc_options": _plain_options(self.petsc_options),
+        }
+        for name, value in plain.items():
+            object.__setattr__(self, name, value)
+        needs_basis = {
+            "projection": self.projection == "galerkin",
+            "method": self.method == "exact_pod",
+            "dual": self.dual in ("classical", "improved"),
+        }
+        for name, needed in needs_basis.items():
+            if needed and not self.keep_basis:
+                raise ValueError(
+                    f"{name}={getattr(self, name)!r} needs the basis vectors. Pass "
+                    f"keep_basis=True, or leave {name} to choose a sketched variant."
+                )
+
+    @property
+    def correction(self) -> str | None:
+        """Which primal-dual correction outputs get."""
+        if isinstance(self.dual, str):
+            return self.dual
+        return ("classical" if self.keep_basis else "sketched") if self.dual else None
+
+    def rows(self, size: int = 0) -> int:
+        """The sketch size for a basis that has `size` vectors now and may grow."""
+        planned = self.max_size
+        if self.keep_basis and self.method == "greedy":
+            # A kept basis can be sketched again, so a huge max_size need not be paid for now.
+            planned = min(planned, max(_PLANNED_SIZE, 2 * size))
+        return self.sketch_size or max(_FEWEST_ROWS, ROWS_PER_VECTOR * min(planned, _LARGEST_PLAN))
+
+
+def _plain_options(options: Any) -> dict[str, Any] | None:
+    if options is None:
+        return None
+    if not isinstance(options, Mapping) or not all(isinstance(name, str) for name in options):
+        raise ValueError(
+            f"petsc_options is {options!r:.80}. Pass a mapping such as {{'ksp_type': 'cg'}}."
+        )
+    plain = {}
+    for name, value in options.items():
+        value = value.item() if isinstance(value, np.generic) else value
+        if isinstance(value, float) and not np.isfinite(value):
+            raise ValueError(f"petsc_options has {name} = {value}. Pass a finite number.")
+        plain[name.lstrip("-")] = value if isinstance(value, int | float | None) else str(value)
+    return plain

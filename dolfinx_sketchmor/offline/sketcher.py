@@ -1,0 +1,118 @@
+"""Applies Θ to vectors and to the Riesz representers of their images."""
+
+from __future__ import annotations
+
+from enum import IntEnum
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..embeddings import KINDS, Embedding
+from ..system.affine import AffineSystem
+from ..system.arrays import SCALAR, multiply
+from ..system.parallel import summed
+from ..system.theta import Theta
+from .progress import Stopwatch
+
+# An estimate from k rows has a relative spread of 1/sqrt(2k), here 4.4 %.
+CHECK_ROWS = 256
+# A vector that keeps less of its norm than this, beside the others, is round-off.
+NEGLIGIBLE = 1e-11
+_COLUMNS = 32
+
+
+class Stream(IntEnum):
+    """The independent uses of one seed."""
+
+    WORKING = 0
+    CHECK = 1
+    GAMMA = 2
+    CERTIFICATE = 3
+
+
+def seed_for(seed: int, stream: Stream, *more: int) -> np.random.SeedSequence:
+    """The child of `seed` that ``SeedSequence.spawn`` would give at this position."""
+    return np.random.SeedSequence(seed, spawn_key=(int(stream), *more))
+
+
+class Sketches(NamedTuple):
+    """All that a model needs of some vectors. It is linear in them.
+
+    Attributes:
+        vectors: Θu, shape (count, rows).
+        images: Θ R⁻¹ Aᵢ u, shape (count, m, rows).
+        outputs: The terms lᵀu of all linear outputs side by side, shape (count, terms).
+    """
+
+    vectors: np.ndarray
+    images: np.ndarray
+    outputs: np.ndarray
+
+    def combine(self, weights: np.ndarray) -> Sketches:
+        """The sketches of the combinations that the rows of `weights` give."""
+        return Sketches(*(np.tensordot(weights, array, 1) for array in self))
+
+
+class Sketcher:
+    """Θ for one system. The rows of its embeddings are stacked, the working one first."""
+
+    def __init__(self, system: AffineSystem, embeddings: list[Embedding], watch: Stopwatch) -> None:
+        self.system, self.embeddings, self.watch = system, embeddings, watch
+        self.rows = embeddings[0].size
+        self._all = Theta(system.inner_product.factor, *embeddings)
+        self._working = Theta(system.inner_product.factor, embeddings[0])
+        self.total_rows = self._all.size
+
+    @classmethod
+    def for_training(
+        cls, system: AffineSystem, kind: str, rows: int, seed: int, watch: Stopwatch
+    ) -> Sketcher:
+        """A working embedding, and an independent one that only estimates."""
+        working = KINDS[kind](rows, seed_for(seed, Stream.WORKING))
+        return cls(system, [working, KINDS[kind](CHECK_ROWS, seed_for(seed, Stream.CHECK))], watch)
+
+    def on(self, system: AffineSystem) -> Sketcher:
+        """The same Θ for another system with the same inner product."""
+        return Sketcher(system, self.embeddings, self.watch)
+
+    def embed(self, block: np.ndarray, working_only: bool = False) -> np.ndarray:
+        """Θ of each vector, (count, rows)."""
+        with self.watch("theta"):
+            theta = self._working if working_only else self._all
+            return np.ascontiguousarray(theta.apply(block.T).T, SCALAR)
+
+    def _riesz(self, functionals: np.ndarray) -> np.ndarray:
+        with self.watch("riesz"):
+            return self.system.inner_product.riesz(functionals)
+
+    @cached_property
+    def loads(self) -> np.ndarray:
+        """Θ R⁻¹ bᵢ, shape (l, rows)."""
+        return self.embed(self._riesz(self.system.vectors(self.system.load)))
+
+    @cached_property
+    def _output_vectors(self) -> np.ndarray:
+        system = self.system
+        blocks = [system.vectors(system.outputs[name]) for name in system.linear_outputs]
+        return np.concatenate([np.empty((0, system.layout.owned), SCALAR), *blocks])
+
+    def __call__(self, block: np.ndarray) -> Sketches:
+        """The sketches of a block of vectors."""
+        matrices = self.system.operator.tensors
+        # Column 0 is the vector itself: one pass of Θ serves it and its images.
+        result = np.empty((len(block), 1 + len(matrices), self.total_rows), SCALAR)
+        step = max(1, _COLUMNS // len(matrices))
+        for start in range(0, len(block), step):
+            vectors = block[start : start + step]
+            for first in range(0, len(matrices), _COLUMNS):
+                images = multiply(matrices[first : first + _COLUMNS], vectors)
+                count, terms, owned = images.shape
+                images = self._riesz(images.reshape(count * terms, owned)).reshape(images.shape)
+                if first == 0:
+                    images = np.concatenate([vectors[:, None], images], axis=1)
+                columns = slice(first + 1 + terms - images.shape[1], first + 1 + terms)
+                sketched = self.embed(images.reshape(count * images.shape[1], owned))
+                result[start : start + step, columns] = sketched.reshape(count, -1, self.total_rows)
+        outputs = summed(self.system.comm, block @ self._output_vectors.T)
+        return Sketches(result[:, 0], result[:, 1:], outputs)

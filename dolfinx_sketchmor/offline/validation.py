@@ -1,0 +1,127 @@
+"""A model against full solves."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..online.model import Evaluation, ReducedModel
+from ..system.affine import AffineSystem
+from ..system.arrays import multiply
+
+
+@dataclass(frozen=True)
+class Validation:
+    """True errors beside the model's estimates; each array has an entry for each test value.
+
+    ``print`` gives a table.
+
+    Attributes:
+        evaluation: What the model says, estimates and bounds included.
+        errors: The norm of the error, in the inner product.
+        relative_errors: The same over the norm of the full solution.
+        residual_norms: The true dual norm of the residual.
+        outputs: The outputs of the full solution, by name.
+        full_seconds: The median time of a full solve.
+        reduced_seconds: The time of one query in a batch.
+    """
+
+    evaluation: Evaluation
+    errors: np.ndarray
+    relative_errors: np.ndarray
+    residual_norms: np.ndarray
+    outputs: dict[str, np.ndarray]
+    full_seconds: float
+    reduced_seconds: float
+
+    @property
+    def output_errors(self) -> dict[str, np.ndarray]:
+        """The absolute error of each output."""
+        reduced = self.evaluation.outputs
+        return {name: np.abs(value - reduced[name]) for name, value in self.outputs.items()}
+
+    @property
+    def effectivities(self) -> np.ndarray | None:
+        """The error bound over the true error, if there are bounds."""
+        bound = self.evaluation.error_bound
+        return None if bound is None else _ratio(bound, self.errors)
+
+    @property
+    def speedup(self) -> float:
+        """How many queries take the time of one full solve."""
+        return self.full_seconds / self.reduced_seconds
+
+    def __repr__(self) -> str:
+        evaluation = self.evaluation
+        rows = {
+            "error": self.errors,
+            "relative error": self.relative_errors,
+            "relative residual": evaluation.relative_residual,
+            "residual: estimate / true": _ratio(evaluation.residual_norm, self.residual_norms),
+            "interpolation error": evaluation.interpolation_error,
+            "error bound / error": self.effectivities,
+        }
+        for name, errors in self.output_errors.items():
+            rows[f"{name}: error / largest value"] = _ratio(
+                errors, np.abs(self.outputs[name]).max()
+            )
+            if (bound := (evaluation.output_bounds or {}).get(name)) is not None:
+                rows[f"{name}: bound / error"] = _ratio(bound, errors)
+        width = max(map(len, rows))
+        title = f"{len(self.errors)} test values"
+        lines = [f"{title:<{width}}{'min':>11}{'median':>11}{'max':>11}"]
+        for label, values in rows.items():
+            if values is not None:
+                figures = np.min(values), np.median(values), np.max(values)
+                lines.append(f"{label:<{width}}" + "".join(f"{value:>11.3g}" for value in figures))
+        lines.append(
+            f"speed-up {self.speedup:,.0f}: {self.full_seconds * 1e3:,.1f} ms a full solve, "
+            f"{self.reduced_seconds * 1e6:,.0f} µs a query"
+        )
+        return "\n".join(lines)
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return np.divide(top, bottom, out=np.where(top == 0, 0.0, np.inf), where=bottom != 0)
+
+
+def validate(
+    model: ReducedModel,
+    mu_test: np.ndarray,
+    reconstruct: Callable[[np.ndarray], np.ndarray],
+    solve_full: Callable[[np.ndarray], tuple[AffineSystem, np.ndarray]],
+) -> Validation:
+    """Compare; both callables leave out the lifting, and `solve_full` also returns its system."""
+    evaluation = model.evaluate(mu_test)
+    start = time.perf_counter()
+    model._parts.evaluate(mu_test[:256])
+    reduced_seconds = (time.perf_counter() - start) / len(mu_test[:256])
+    norms, seconds = [], []
+    outputs: dict[str, list[complex]] = {name: [] for name in model.output_names}
+    for mu, coordinates in zip(mu_test, evaluation.coefficients, strict=True):
+        start = time.perf_counter()
+        system, solution = solve_full(mu)
+        seconds.append(time.perf_counter() - start)
+        reduced, inner = reconstruct(coordinates), system.inner_product
+        full = solution + system.vector_at(system.lifting, mu)
+        images = multiply(system.operator.tensors, reduced[None])[0]
+        residual = (
+            system.vector_at(system.load, mu) - system.operator.coefficients(mu[None]) @ images
+        )
+        norms.append(
+            [*inner.norms(np.array([solution - reduced, full])), *inner.dual_norms(residual)]
+        )
+        for name, values in outputs.items():
+            weights = system.outputs[name].coefficients(mu[None])[0]
+            values.append(weights @ system.output_terms(name, full[None])[0])
+    errors, sizes, residuals = np.array(norms).T
+    return Validation(
+        evaluation,
+        errors,
+        _ratio(errors, sizes),
+        residuals,
+        {name: np.array(values) for name, values in outputs.items()},
+        float(np.median(seconds)),
+        reduced_seconds,
+    )
