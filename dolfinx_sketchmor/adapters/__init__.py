@@ -1,0 +1,1 @@
+"""UFL and DOLFINx in, an affine system and the factor Q out."""

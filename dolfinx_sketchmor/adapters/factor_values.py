@@ -1,0 +1,102 @@
+"""An inseparable factor f(x, μ) at quadrature points, in a form that NumPy can evaluate."""
+
+from collections.abc import Sequence
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl import classes
+from ufl.algorithms.analysis import extract_type
+from ufl.core.expr import Expr
+
+from ..online.expressions import Expression, table
+from ..system.arrays import SCALAR
+from .regions import Region
+from .scalarize import UnsupportedExpression
+from .translate import Translator
+
+
+class FactorValues:
+    """Evaluates the parts of a factor that have no parameter, once, with DOLFINx.
+
+    Attributes:
+        text: The factor, for people.
+        fields: Those parts at this rank's quadrature points, shape (points, parts).
+    """
+
+    def __init__(
+        self, factor: Expr, regions: Sequence[Region], mesh: Mesh, translate: Translator
+    ) -> None:
+        self.text = translate.show(factor)
+        self._factor, self._translate = factor, translate
+        self._parts: dict[Expr, int] = {}
+
+        def record(part: Expr) -> Expression:
+            self._parts.setdefault(part, len(self._parts))
+            return table(np.zeros((1, 1)))
+
+        translate.with_fields(self._factor, record)
+        self.fields = np.concatenate([self._evaluate(mesh, r) for r in dict.fromkeys(regions)])
+
+    def at(self, fields: np.ndarray) -> Expression:
+        """The factor at some rows of `fields`: it evaluates to (points, parameter values)."""
+        return self._translate.with_fields(
+            self._factor, lambda part: table(fields[:, [self._parts[part]]])
+        )
+
+    def _evaluate(self, mesh: Mesh, region: Region) -> np.ndarray:
+        cell, kind, entities = mesh.basix_cell(), region.integral_type, region.entities
+        parts = ufl.as_vector(list(self._parts))
+        # Both sides of an interior facet are sampled: which is "+" depends on the partition.
+        entities = entities if kind == "cell" else entities.reshape(-1, 2)
+        at_vertices = kind == "vertex" or (kind != "cell" and mesh.topology.dim == 1)
+        if kind == "ridge" or (at_vertices and extract_type(parts, classes.GeometricFacetQuantity)):
+            raise UnsupportedExpression(
+                f"contains {self.text} on {region.label}, where it cannot be interpolated. "
+                "Write it as a sum of terms θ(μ) g(x)."
+            )
+        mesh.topology.create_entity_permutations()
+        if at_vertices:
+            expression = fem.Expression(parts, basix.geometry(cell), mesh.comm, dtype=SCALAR)
+            values = expression.eval(mesh, entities[:, 0].copy())
+            return values[np.arange(len(entities)), entities[:, 1]]
+        cell = cell if kind == "cell" else basix.cell.subentity_types(cell)[-2][0]
+        expression = fem.Expression(parts, _points(cell, region), mesh.comm, dtype=SCALAR)
+        return expression.eval(mesh, entities).reshape(-1, len(self._parts))
+
+
+def without_sides(factor: Expr, translate: Translator) -> Expr:
+    """The factor without its restriction, so that cells and facets share one interpolant."""
+    sides = {
+        node.side()
+        for node in extract_type(factor, classes.Restricted)
+        if extract_type(node, (classes.Coefficient, classes.GeometricQuantity))
+        - extract_type(node, classes.SpatialCoordinate)
+    }
+    if len(sides) > 1:
+        raise UnsupportedExpression(
+            f"contains {translate.show(factor)}, which mixes parameters with values from both "
+            "sides of a facet and cannot be interpolated. Use an arithmetic average, or a fixed "
+            "weight."
+        )
+
+    def strip(node: Expr) -> Expr:
+        if isinstance(node, classes.Restricted):
+            return strip(node.ufl_operands[0])
+        if not extract_type(node, classes.Restricted):
+            return node
+        return node._ufl_expr_reconstruct_(*map(strip, node.ufl_operands))
+
+    return strip(factor)
+
+
+def _points(cell: basix.CellType, region: Region) -> np.ndarray:
+    rule = region.metadata.get("quadrature_rule", "default")
+    if rule == "custom":
+        return np.asarray(region.metadata["quadrature_points"])
+    if rule == "vertex":
+        return basix.geometry(cell)
+    degree = region.metadata["quadrature_degree"]
+    return basix.make_quadrature(cell, degree, basix.quadrature.string_to_type(rule))[0]

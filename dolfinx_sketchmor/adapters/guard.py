@@ -1,0 +1,104 @@
+"""Checks that an affine sum is the form: as split, as interpolated, and in floating point."""
+
+import warnings
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from ..online.coefficients import Coefficients
+from ..system.arrays import SCALAR, condensed, entries
+from ..system.parallel import any_rank, largest
+from ..system.terms import LocalTerm, digests_of
+from .assembly import assemble
+from .constants import ParameterConstants
+from .split_form import SplitForm
+
+_TOLERANCE = 1e-9
+_EPSILON = np.finfo(float).eps
+
+
+def check_split(
+    comm: MPI.Comm, split: SplitForm, whole: fem.Form, constants: ParameterConstants
+) -> None:
+    """Raise unless `split` sums to `whole`, row by row, at a value near the Constants' own."""
+    for mu in _probes(comm.bcast(constants.current())):
+        with constants.holding(mu):
+            expected = assemble(whole)
+        if largest(comm, entries(expected)) < np.inf:
+            break
+    else:
+        raise ValueError(
+            f"{split.argument} is not finite near the values that its Constants hold. Give them "
+            "values at which the problem is defined."
+        )
+    difference, sizes = _rows(expected)
+    values, magnitudes = _summed_rows(split.terms_at(mu), mu[None])
+    difference, sizes = difference - values[0], sizes + magnitudes[0]
+    allowed = _TOLERANCE * sizes + 1e-13 * largest(comm, sizes)
+    if any_rank(comm, (np.abs(difference) > allowed).any()):
+        raise ValueError(
+            f"The affine sum of {split.argument} differs from DOLFINx's assembly by "
+            f"{largest(comm, difference) / largest(comm, sizes):.1e} of its size, at "
+            f"({constants.parameters.describe(mu)}), so it would be reduced wrongly. Check that "
+            "all measures of a kind carry the same subdomain_data; if so, report this form."
+        )
+
+
+def local_error(comm: MPI.Comm, split: SplitForm, terms: list[LocalTerm], mu: np.ndarray) -> float:
+    """The error of interpolated `terms` at the rows of `mu`, relative to each row of the matrix."""
+    worst = 0.0
+    for value, found in zip(mu, _summed_rows(terms, mu)[0], strict=True):
+        expected, sizes = _summed_rows(split.terms_at(value), value[None])
+        errors = np.abs(found - expected) / np.where(sizes > 0, sizes, np.inf)
+        worst = max(worst, largest(comm, errors))
+    return worst
+
+
+class Cancellation:
+    """Tells when the terms of a form are far larger than their sum, as in (x - μ)² at x = 10⁶."""
+
+    def __init__(self, comm: MPI.Comm, split: SplitForm) -> None:
+        self._argument = split.argument
+        self._coefficients = Coefficients(term.coefficient for term in split.separable)
+        self._digests = digests_of(comm, split.separable) if split.separable else np.empty((0, 1))
+
+    def check(self, mu_train: np.ndarray, tol: float) -> None:
+        """Warn if round-off exceeds `tol` at most training points."""
+        weights = self._coefficients(mu_train[:: len(mu_train) // 64 + 1])
+        noise = _EPSILON * np.abs(weights) @ np.linalg.norm(self._digests, axis=1)
+        sizes = np.linalg.norm(weights @ self._digests, axis=1)
+        error = np.median(noise / np.maximum(np.maximum(sizes, noise), 1e-300))
+        if error > max(tol, _TOLERANCE):
+            warnings.warn(
+                f"The affine terms of {self._argument} cancel, so their sum has a relative "
+                f"round-off error of about {error:.0e}. Where a parameter is subtracted from a "
+                "coordinate or a Function, measure both from a value near them.",
+                stacklevel=3,
+            )
+
+
+def _probes(current: np.ndarray) -> list[np.ndarray]:
+    """Values without the symmetries of round numbers first; the Constants' own last."""
+    rng = np.random.default_rng(0)
+    current = np.nan_to_num(current)
+    shifts = rng.uniform(0.5, 1, len(current)) * np.where(current == 0, 1, np.abs(current))
+    turned = 1 + 0.3j if SCALAR.kind == "c" else 1
+    return [current + step * shifts for step in (0.1 * turned, -0.01, 1e-4, 0)]
+
+
+def _summed_rows(terms: list[LocalTerm], mu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`_rows` of the sum, at each row of `mu`."""
+    values = sizes = np.zeros((len(mu), 1))
+    weights = Coefficients(term.coefficient for term in terms)(mu)
+    for column, term in zip(weights.T, terms, strict=True):
+        own, magnitudes = _rows(term.values)
+        values, sizes = values + np.outer(column, own), sizes + np.outer(abs(column), magnitudes)
+    return values, sizes
+
+
+def _rows(values: Any) -> tuple[np.ndarray, np.ndarray]:
+    """A matrix times a fixed vector, or a vector itself; and the sizes of those rows."""
+    return condensed(values), abs(values).sum(axis=1) if values.ndim == 2 else np.abs(values)

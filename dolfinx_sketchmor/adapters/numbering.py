@@ -1,0 +1,185 @@
+"""Names for cells and dofs that do not depend on how the mesh is partitioned."""
+
+from collections.abc import Iterator
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, mesh
+
+from ..embeddings.base import Chunk, Layout
+from ..embeddings.sparse_sign import SparseSign
+from ..system.halo import Halo, exchange
+from ..system.parallel import any_rank, summed
+
+_CHUNK_ENTRIES = 2**18
+
+
+def make_halo(V: fem.FunctionSpace) -> Halo:
+    """The ghost exchange of a space, with blocks unrolled. Collective."""
+    index_map, block_size = V.dofmap.index_map, V.dofmap.index_map_bs
+    return Halo(
+        V.mesh.comm,
+        index_map.size_local * block_size,
+        index_map.local_range[0] * block_size,
+        (index_map.ghosts[:, None] * block_size + np.arange(block_size)).ravel(),
+        np.repeat(index_map.owners, block_size),
+    )
+
+
+def cell_dofs(V: fem.FunctionSpace, cells: np.ndarray | slice) -> np.ndarray:
+    """The local dofs of some cells, with blocks unrolled; shape (cells, d)."""
+    nodes, block_size = V.dofmap.list[cells], V.dofmap.bs
+    if block_size == 1:
+        return np.array(nodes)
+    dofs = nodes[:, :, None] * block_size + np.arange(block_size, dtype=nodes.dtype)
+    return dofs.reshape(len(nodes), nodes.shape[1] * block_size)
+
+
+def cell_names(domain: mesh.Mesh) -> np.ndarray:
+    """A distinct int64 for each owned and ghost cell. Collective.
+
+    It is the cell's index in the mesh's input. Where that is missing or repeats, it is the global
+    index, which depends on the partition.
+    """
+    comm, cells = domain.comm, domain.topology.index_map(domain.topology.dim)
+    try:
+        names = np.array(domain.topology.original_cell_index, dtype=np.int64)
+    except RuntimeError:
+        names = np.empty(0, dtype=np.int64)
+    is_missing = len(names) != cells.size_local + cells.num_ghosts or (names < 0).any()
+    if any_rank(comm, is_missing) or _has_repeats(comm, names[: cells.size_local]):
+        return np.concatenate([np.arange(*cells.local_range, dtype=np.int64), cells.ghosts])
+    return names
+
+
+def _has_repeats(comm: MPI.Comm, names: np.ndarray) -> bool:
+    judges = names % comm.size
+    send_counts = np.bincount(judges, minlength=comm.size)
+    receive_counts = np.empty_like(send_counts)
+    comm.Alltoall(send_counts, receive_counts)
+    received = exchange(comm, names[np.argsort(judges, kind="stable")], send_counts, receive_counts)
+    return any_rank(comm, (np.diff(np.sort(received)) == 0).any())
+
+
+class DofTransformations:
+    """The matrices T by which DOLFINx orients a cell's basis: A = T Ã Tᵀ and ũ = Tᵀu.
+
+    A tilde marks the reference orientation. T depends on the global vertex numbers and so on the
+    partition. It is the identity where the dofmap does the orienting, as for Lagrange elements.
+    Construction is collective.
+    """
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self._parts = list(_transformed_parts(V, 0))
+        self.is_identity = not self._parts
+        if self._parts:
+            V.mesh.topology.create_entity_permutations()
+            self._orientations = V.mesh.topology.get_cell_permutation_info()
+
+    def apply(self, operation: str, data: np.ndarray, cells: np.ndarray) -> None:
+        """Transform `data`, shape (cells, d, p), in place.
+
+        Args:
+            operation: ``"T_apply"``, ``"Tt_apply"`` or ``"Tt_inv_apply"``.
+            data: Real or complex.
+            cells: The local index of each cell.
+        """
+        if not data.size:
+            return
+        for element, dofs, block_size in self._parts:
+            transform = getattr(element, operation)
+            for component in (data.real, data.imag) if np.iscomplexobj(data) else (data,):
+                part = np.array(component[:, dofs], dtype=element.dtype, order="C")
+                transform(part.reshape(-1), self._orientations[cells], block_size * data.shape[2])
+                component[:, dofs] = part
+
+
+def _transformed_parts(
+    V: fem.FunctionSpace, offset: int
+) -> Iterator[tuple[fem.FiniteElement, slice, int]]:
+    """Split mixed elements, which DOLFINx's Python interface cannot transform whole."""
+    if not V.element.needs_dof_transformations:
+        return
+    if V.ufl_element().is_mixed:
+        for i in range(V.num_sub_spaces):
+            subspace = V.sub(i)
+            yield from _transformed_parts(subspace, offset)
+            offset += subspace.element.space_dimension
+    else:
+        size = V.element.space_dimension
+        yield V.element, slice(offset, offset + size), size // V.element.basix_element.dim
+
+
+class PortableNumbering:
+    """Vectors of a space in a form that any partition of the same mesh can read back.
+
+    Of the cells around a dof, the one with the lowest name gives the dof its key,
+    name · d + local index, and its value, the coefficient in that cell's reference orientation.
+    The rank that owns that cell holds the key. Construction and all methods are collective.
+
+    Attributes:
+        keys: The sorted int64 keys of this rank. Each key is on exactly one rank.
+    """
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self._mesh = V.mesh
+        self._halo = make_halo(V)
+        self._transformations = DofTransformations(V)
+        owned_cells = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
+        self._names = cell_names(V.mesh)[:owned_cells]
+        cells = np.argsort(self._names)
+        dofs = cell_dofs(V, cells)
+        keys = self._names[cells, None] * dofs.shape[1] + np.arange(dofs.shape[1])
+        lowest = np.full(self._halo.local_size, np.iinfo(np.int64).max)
+        np.minimum.at(lowest, dofs.ravel(), keys.ravel())
+        lowest = self._halo.forward(self._halo.reverse(lowest, np.minimum))
+        is_held = keys == lowest[dofs]
+        self.keys: np.ndarray = keys[is_held]
+        self._held_dofs = dofs[is_held]
+        gives_keys = is_held.any(axis=1)
+        self._cells, self._is_held = cells[gives_keys], is_held[gives_keys]
+
+    def to_portable(self, owned: np.ndarray) -> np.ndarray:
+        """The value of each key, shape (len(keys), p), from the owned entries, shape (n, p)."""
+        return self._reoriented("Tt_apply", self._halo.forward(owned)[self._held_dofs])
+
+    def from_portable(self, values: np.ndarray) -> np.ndarray:
+        """The owned entries, shape (n, p), from the value of each key, shape (len(keys), p)."""
+        local = np.zeros((self._halo.local_size, *values.shape[1:]), dtype=values.dtype)
+        local[self._held_dofs] = self._reoriented("Tt_inv_apply", values)
+        return self._halo.reverse(local)
+
+    def geometry_digest(self) -> np.ndarray:
+        """Five non-negative floats that change with the mesh's cells or coordinates.
+
+        On any number of ranks they agree to round-off, relative to each entry.
+        """
+        geometry, embedding = self._mesh.geometry, SparseSign(32)
+        nodes = geometry.dofmaps[0][: len(self._names)]
+        # The fourth column tells a mesh from its mirror image.
+        points = np.column_stack([geometry.x, np.maximum(geometry.x, 0).sum(axis=1)])
+        points = points.astype(np.float64)
+        sums = embedding.new_sums(points.shape[1])
+        for corner in range(nodes.shape[1]):
+            keys = (self._names * nodes.shape[1] + corner).astype(np.uint64)
+            embedding.accumulate(sums, Chunk(points[nodes[:, corner]], keys, 0), Layout(0, 1, 0))
+        norms = np.linalg.norm(summed(self._mesh.comm, sums), axis=0)
+        return np.append(norms, self._mesh.comm.allreduce(len(nodes)))
+
+    def _reoriented(self, operation: str, values: np.ndarray) -> np.ndarray:
+        """Transform the held dofs. T mixes only dofs of one entity, and one cell holds them all."""
+        if self._transformations.is_identity or not values.size:
+            return values
+        columns = values.reshape(len(values), -1)
+        result = np.empty(columns.shape, dtype=values.dtype)
+        step = max(_CHUNK_ENTRIES // (self._is_held.shape[1] * columns.shape[1]), 1)
+        done = 0
+        for start in range(0, len(self._cells), step):
+            is_held = self._is_held[start : start + step]
+            part = slice(done, done + int(is_held.sum()))
+            data = np.zeros((*is_held.shape, columns.shape[1]), dtype=values.dtype)
+            data[is_held] = columns[part]
+            self._transformations.apply(operation, data, self._cells[start : start + step])
+            result[part], done = data[is_held], part.stop
+        return result.reshape(values.shape)

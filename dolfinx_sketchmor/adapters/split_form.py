@@ -1,0 +1,114 @@
+"""One UFL form as a list of affine terms."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from ..online.expressions import ONE, Expression
+from ..system.arrays import entries
+from ..system.parallel import largest
+from ..system.terms import LocalTerm, shorten
+from .assembly import Assembler, Part
+from .constants import ParameterConstants
+from .factor_values import without_sides
+from .regions import Region, integrals
+from .scalarize import UnsupportedExpression, deep_recursion
+from .separate import MAX_TERMS, Separator
+
+# For an inseparable factor f: pairs (c, ν) such that f(x, μ) = Σ c(μ) f(x, ν).
+Expansion = Sequence[tuple[Expression, np.ndarray]]
+
+
+class SplitForm:
+    """The separable terms of a form, assembled, and what is needed to assemble the others.
+
+    Attributes:
+        argument: The name under which the user passed the form.
+        separable: The terms whose θ was found exactly, once `assemble` has run.
+        factors: Each factor that is not separable, with the regions where it is integrated.
+    """
+
+    def __init__(
+        self,
+        argument: str,
+        form: ufl.Form,
+        space: fem.FunctionSpace,
+        constants: ParameterConstants,
+        separator: Separator,
+    ) -> None:
+        self.argument, self._constants, self._comm = argument, constants, space.mesh.comm
+        self._space, self._rank = space, len(form.arguments())
+        self.separable: list[LocalTerm] = []
+        self._groups: dict[tuple[Expression, complex, Expr | None], list[Part]] = {}
+        self.factors: dict[Expr, list[Region]] = {}
+        try:
+            with deep_recursion():
+                self._split(form, separator)
+        except UnsupportedExpression as error:
+            raise ValueError(f"{argument} {error}") from None
+
+    def assemble(self, find_signs: bool) -> None:
+        """Compile all parts, and assemble the separable terms."""
+        every_part = (part for group in self._groups.values() for part in group)
+        with deep_recursion():
+            self._assembler = Assembler(self._space, self._rank, every_part)
+        separable = [
+            self._term(coefficient, weight, parts, find_signs)
+            for (coefficient, weight, factor), parts in self._groups.items()
+            if factor is None
+        ]
+        self.separable = shorten(self._comm, separable)
+
+    def _split(self, form: ufl.Form, separator: Separator) -> None:
+        directions = set()
+        for integrand, region in integrals(form, self._space.mesh):
+            for summand in separator(separator.scalarize(integrand)):
+                factor, rest = summand.inseparable, summand.integrand
+                if factor is not None:
+                    # These are assembled later.
+                    factor, rest = self._constants.frozen(factor), self._constants.frozen(rest)
+                    rest, factor = factor * rest, without_sides(factor, separator.translate)
+                    self.factors.setdefault(factor, []).append(region)
+                key = summand.coefficient, summand.weight, factor
+                self._groups.setdefault(key, []).append((rest, region))
+                directions.add((summand.coefficient, factor))
+            if len(directions) > MAX_TERMS:
+                raise UnsupportedExpression(
+                    f"expands to more than the limit of {MAX_TERMS} affine terms, in "
+                    f"{separator.translate.show(integrand)}. Use fewer parameters, or fewer "
+                    "parametric factors in one product."
+                )
+
+    def _term(
+        self, coefficient: Expression, weight: complex, parts: list[Part], find_sign: bool = False
+    ) -> LocalTerm:
+        values: Any = self._assembler.assemble(parts)
+        places = tuple(dict.fromkeys(region.label for _, region in parts))
+        if largest(self._comm, entries(values)) == np.inf:
+            raise ValueError(
+                f"{self.argument} is not finite on {', '.join(places)}. Check its Functions and "
+                "Constants for NaN, and its denominators for zeros."
+            )
+        sign = self._assembler.sign(parts) if find_sign else 0
+        # A real weight goes into the tensor; i M would hide that M is Hermitian.
+        if weight.imag:
+            return LocalTerm(weight * coefficient, values, places, sign)
+        size = abs(weight)
+        return LocalTerm(weight.real / size * coefficient, size * values, places, sign)
+
+    def terms(self, expansions: Mapping[Expr, Expansion]) -> list[LocalTerm]:
+        """All terms, with each inseparable factor replaced by its expansion."""
+        terms = list(self.separable)
+        for (coefficient, weight, factor), parts in self._groups.items():
+            for multiplier, mu in expansions[factor] if factor is not None else ():
+                with self._constants.holding(mu):
+                    terms.append(self._term(multiplier * coefficient, weight, parts))
+        return shorten(self._comm, terms) if self.factors else terms
+
+    def terms_at(self, mu: np.ndarray) -> list[LocalTerm]:
+        """Terms whose sum is exact at `mu`."""
+        return self.terms({factor: [(ONE, mu)] for factor in self.factors})
