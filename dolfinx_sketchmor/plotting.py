@@ -1,0 +1,96 @@
+"""Plots of training and validation. Each draws on the given axes, or a new figure's.
+
+They need Matplotlib, the extra ``plot``. None communicates, so call them on one rank.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from .offline.pod import PodSummary
+    from .offline.validation import Validation
+    from .reduced_basis import SketchedReducedBasis
+
+__all__ = ["convergence", "error_against_estimate", "singular_values"]
+
+
+def convergence(rb: SketchedReducedBasis, ax: Axes | None = None) -> Axes:
+    """Plot the error on the training set against the size of the basis, and return the axes."""
+    _require("rb", rb, "history", "a SketchedReducedBasis")
+    steps = [step for step in rb.history if step.error > 0]
+    ax = _axes(ax)
+    ax.plot([step.size for step in steps], [step.error for step in steps], ".-")
+    quantity = "largest relative residual" if rb.pod is None else "relative RMS error of snapshots"
+    return _against_size(ax, "basis size", quantity)
+
+
+def singular_values(rb: SketchedReducedBasis | PodSummary, ax: Axes | None = None) -> Axes:
+    """Plot the singular values of a POD, relative to the first, and return the axes.
+
+    Given a `SketchedReducedBasis`, a line marks where its basis ends.
+    """
+    summary: Any = getattr(rb, "pod", rb)
+    if summary is None:
+        raise ValueError("rb was not made by a POD. Train with method='pod', or plot convergence.")
+    _require("rb", summary, "singular_values", "a SketchedReducedBasis or a POD's summary")
+    values = summary.singular_values
+    ax = _axes(ax)
+    (line,) = ax.plot(np.arange(1, len(values) + 1), values / values[:1], ".-")
+    if size := getattr(rb, "size", None):
+        ax.axvline(size + 0.5, color=line.get_color(), linestyle=":", label=f"basis size {size}")
+        ax.legend()
+    return _against_size(ax, "mode", "singular value / largest")
+
+
+def error_against_estimate(validation: Validation, ax: Axes | None = None) -> Axes:
+    """Plot the residual estimate, and any bound, over the true error, and return the axes.
+
+    A bound lies above the diagonal. The residual differs from the error by the operator's scale.
+    """
+    _require("validation", validation, "evaluation", "the result of rb.validate")
+    evaluation = validation.evaluation
+    series = {"residual estimate": evaluation.residual_norm, "error bound": evaluation.error_bound}
+    ax = _axes(ax)
+    for (label, values), marker in zip(series.items(), "o^", strict=True):
+        if values is not None:
+            shown = (validation.errors > 0) & (values > 0) & np.isfinite(values)
+            ax.plot(validation.errors[shown], values[shown], marker, markersize=4, label=label)
+    # Whole decades, or the labels of the minor ticks would run into each other.
+    powers = np.log10(validation.errors[validation.errors > 0])
+    ends = [10 ** np.floor(powers.min()), 10 ** np.ceil(powers.max())] if len(powers) else []
+    ax.plot(ends, ends, color="0.4", linewidth=1, label="estimate = error")
+    ax.set(xscale="log", yscale="log", xlabel="true error", ylabel="estimate")
+    ax.grid(alpha=0.3)
+    ax.legend()
+    return ax
+
+
+def _require(argument: str, value: object, attribute: str, expected: str) -> None:
+    # A test by class would import DOLFINx.
+    if not hasattr(value, attribute):
+        raise ValueError(f"{argument} is a {type(value).__name__}. Pass {expected}.")
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        _require("ax", ax, "plot", "one Matplotlib Axes, or None")
+        return ax
+    try:
+        from matplotlib import pyplot as plt
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            "Plots need Matplotlib. Install this package with its extra 'plot'.", name=error.name
+        ) from error
+    return plt.subplots(layout="constrained")[1]
+
+
+def _against_size(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+    ax.set(yscale="log", xlabel=xlabel, ylabel=ylabel)
+    ax.locator_params(axis="x", integer=True)
+    ax.grid(alpha=0.3)
+    return ax

@@ -1,0 +1,385 @@
+"""`SketchedReducedBasis`: from forms and a training set to a reduced model."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from .adapters.forms import ParametricForms
+from .adapters.writers import write_series
+from .offline.certify import Certification, certificate_doubts, certify
+from .offline.pod import PodSummary
+from .offline.progress import Interrupted
+from .offline.solution_space import Step
+from .offline.storage import VectorStore
+from .offline.validation import Validation, validate
+from .online.model import Evaluation, ReducedModel
+from .online.options import require_choice, require_integer, require_number
+from .online.parts import ModelParts
+from .system.affine import AffineSystem
+from .system.parallel import blas_threads, collectively, require_same_on_all_ranks, thread_count
+from .system.snapshots import SnapshotSolver
+from .system.solvers import SolveError
+from .training import (
+    Checkpoints,
+    Training,
+    checked_progress,
+    require_forms,
+    require_valid_solver,
+    shared_path,
+    shared_settings,
+)
+
+PathLike = str | os.PathLike[str]
+
+
+class SketchedReducedBasis:
+    """A reduced basis and its model. Constructing it runs the offline stage.
+
+    Every call but `evaluate` is collective over the mesh's communicator, and takes the same
+    arguments on all ranks. The method is that of Balabanov and Nouy, "Randomized linear algebra
+    for model reduction. Part I", Adv. Comput. Math. 45 (2019).
+
+    Args:
+        forms: The problem.
+        mu_train: The training set: an array (count, parameters), a mapping from names to arrays,
+            a list of mappings, or a pandas DataFrame.
+        tol: The greedy stops when the relative residual is at most this at every training point;
+            POD, when the snapshots' relative root mean square error is. With 0, training runs to
+            `max_size` without a warning.
+        max_size: The largest basis.
+        method: ``"greedy"``; ``"pod"``, the sketched method of snapshots; or ``"exact_pod"``.
+        projection: ``"galerkin"``, ``"sketched_galerkin"`` or ``"sketched_minres"``. ``"auto"``
+            is Galerkin if the operator is Hermitian positive definite and the basis is kept, and
+            sketched minres otherwise.
+        embedding: ``"sparse_sign"``, ``"srht"``, ``"gaussian"`` or ``"rademacher"``.
+        sketch_size: The rows of the embedding. ``None`` suits `max_size`, and grows if need be.
+        seed: Of all random draws.
+        petsc_options: For the full solves, as for DOLFINx's ``LinearProblem``.
+        progress: Whether rank 0 shows a progress bar; ``None`` for only on a terminal.
+        dual: Whether to correct linear outputs with a dual basis each. ``"classical"`` about
+            squares their error; ``"sketched"`` needs no basis, but can be worse than none
+            unless the sketch is large; ``"improved"`` lies between. ``True`` is classical if the
+            basis is kept, and sketched, with a warning, if not.
+        keep_basis: With ``False``, only a fixed number of large vectors is ever held. The model
+            gives outputs and estimates, but no fields and no certificate.
+        basis: The user's own Functions or Vecs, whose span is taken instead of snapshots.
+        checkpoint: A folder for the state of training. The same call resumes from it, with other
+            `petsc_options` if need be.
+        checkpoint_interval: The seconds between checkpoints. A killed run loses at most this
+            and one step.
+
+    Raises:
+        ValueError: For a bad argument.
+        SolveError: If a full solve fails. Its ``reduced_basis`` is what was built by then; so is
+            that of the ``KeyboardInterrupt`` after Ctrl-C.
+    """
+
+    def __init__(
+        self,
+        forms: ParametricForms,
+        mu_train: Any,
+        *,
+        tol: float = 1e-4,
+        max_size: int = 200,
+        method: str = "greedy",
+        projection: str = "auto",
+        embedding: str = "sparse_sign",
+        sketch_size: int | None = None,
+        seed: int = 0,
+        petsc_options: Mapping[str, Any] | None = None,
+        progress: bool | None = None,
+        dual: bool | str = False,
+        keep_basis: bool = True,
+        basis: Iterable[Any] | None = None,
+        checkpoint: PathLike | None = None,
+        checkpoint_interval: float = 60.0,
+    ) -> None:
+        require_forms(forms)
+        settings = shared_settings(
+            forms,
+            tol=tol,
+            max_size=max_size,
+            method=method,
+            projection=projection,
+            embedding=embedding,
+            sketch_size=sketch_size,
+            seed=seed,
+            petsc_options=petsc_options,
+            dual=dual,
+            keep_basis=keep_basis,
+        )
+        mu_train = forms._training_set(mu_train)
+        checkpoints = Checkpoints.shared(forms, checkpoint, checkpoint_interval)
+        progress = checked_progress(forms, progress)
+        vectors = _own_vectors(forms, basis, method)
+        settings = replace(settings, max_size=max(settings.max_size, len(vectors)))
+        request, folder = (forms, mu_train, settings, vectors), checkpoints.folder
+        resumed = Training.resume(folder, *request) if folder else None
+        self._training = resumed or Training.start(*request)
+        if folder and not resumed:
+            # A folder that cannot be written should fail now, and not after an hour.
+            self._training.save(folder)
+        self._train(progress, checkpoints, may_miss_tol=bool(vectors))
+
+    def _train(
+        self, progress: bool | None, checkpoints: Checkpoints, may_miss_tol: bool = False
+    ) -> None:
+        self._is_whole = False
+        try:
+            doubts = self._training.run(progress, checkpoints)
+        except (Interrupted, SolveError) as error:
+            self._publish()
+            error.reduced_basis = self
+            raise
+        self._publish()
+        for doubt in doubts + self._training.reduction.doubts(may_miss_tol):
+            warnings.warn(doubt, stacklevel=3)
+
+    def _publish(self, parts: ModelParts | None = None) -> None:
+        """Make the present state the one that answers queries."""
+        reduction = self._training.reduction
+        with self._threads():
+            self._model = ReducedModel(parts or reduction.parts())
+        self._basis = reduction.primal.sketch.basis
+        self._system = reduction.system
+        self._solver = SnapshotSolver(reduction.system, reduction.settings.petsc_options)
+        self._is_whole = True
+
+    def _require_whole(self, call: str) -> None:
+        if not self._is_whole:
+            raise ValueError(
+                f"{call} needs the state of training, which an error in the middle of a step has "
+                "broken. The model from before still answers; load a checkpoint to train on."
+            )
+
+    def _threads(self) -> Any:
+        return blas_threads(thread_count(self.forms._space.comm))
+
+    @property
+    def forms(self) -> ParametricForms:
+        """The forms, fitted to the training set."""
+        return self._training.forms
+
+    @property
+    def model(self) -> ReducedModel:
+        """The reduced model. Later training or certifying makes a new one."""
+        return self._model
+
+    @property
+    def size(self) -> int:
+        """The number of basis vectors."""
+        return self._model.size
+
+    @property
+    def converged(self) -> bool:
+        """Whether training met `tol`."""
+        return self._training.reduction.converged
+
+    @property
+    def history(self) -> tuple[Step, ...]:
+        """For each basis vector, its parameter value and the error that was left."""
+        return tuple(self._training.reduction.primal.history)
+
+    @property
+    def pod(self) -> PodSummary | None:
+        """The singular values and error indicators, if the method is a POD."""
+        return self._training.reduction.pod
+
+    @property
+    def timings(self) -> dict[str, float]:
+        """The seconds that this rank spent in each phase, from the finished forms on."""
+        return dict(self._training.reduction.watch.seconds)
+
+    def evaluate(self, mu: Any) -> Evaluation:
+        """Outputs and error estimates, as `ReducedModel.evaluate`. It does not communicate."""
+        if self._system.comm.size == 1:
+            return self._model.evaluate(mu)
+        with self._threads():
+            return self._model.evaluate(mu)
+
+    def solve(self, mu: Any, *, size: int | None = None) -> Any:
+        """The reduced solution as a new ``fem.Function``; on the first `size` vectors if given."""
+        basis, value = self._kept_basis("solve"), self.forms._values(mu, "mu", single=True)
+        require_same_on_all_ranks(self._system.comm, "size", size, "Pass one value on all.")
+        model = self._model if size is None else self._model.truncate(size)
+        with self._threads():
+            coordinates = model.evaluate(value[None]).coefficients[0]
+            return self._with_lifting(value, basis.combine(coordinates))
+
+    def solve_full(self, mu: Any) -> Any:
+        """The finite element solution as a new ``fem.Function``."""
+        value = self.forms._values(mu, "mu", single=True)
+        return self._with_lifting(value, self._solve_full(value)[1])
+
+    def _solve_full(self, mu: np.ndarray) -> tuple[AffineSystem, np.ndarray]:
+        system = self.forms._exact_system(mu)
+        if system is self._system:
+            return system, self._solver.solve(mu)
+        solver = SnapshotSolver(system, self._training.reduction.settings.petsc_options)
+        solution = solver.solve(mu)
+        solver.release()
+        return system, solution
+
+    def _with_lifting(self, mu: np.ndarray, values: np.ndarray) -> Any:
+        lifting = self._system.vector_at(self._system.lifting, mu)
+        return self.forms._space.function(values + lifting, "u")
+
+    def _kept_basis(self, call: str) -> VectorStore:
+        if self._basis is None:
+            raise ValueError(
+                f"{call} needs the basis vectors, and keep_basis=False kept only their sketches. "
+                "Use evaluate for outputs and estimates, or train with keep_basis=True."
+            )
+        return self._basis
+
+    def basis_function(self, index: int) -> Any:
+        """One basis vector as a new ``fem.Function``. It is zero at the Dirichlet dofs."""
+        basis = self._kept_basis("basis_function")
+        require_same_on_all_ranks(self._system.comm, "index", index, "Pass one value on all.")
+        index = require_integer("index", index, -self.size, self.size - 1) % self.size
+        return self.forms._space.function(basis[index], f"basis_{index}")
+
+    def write(self, path: PathLike, mu: Any) -> None:
+        """Write the reduced solutions at `mu` for ParaView, as time steps of a .pvd or .bp."""
+        self._kept_basis("write")
+        solutions = map(self.solve, self.forms._values(mu, "mu"))
+        write_series(shared_path(self.forms, "path", path), self.forms._space, solutions)
+
+    def extend(
+        self,
+        mu_train: Any = None,
+        *,
+        tol: float | None = None,
+        max_size: int | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        progress: bool | None = None,
+        checkpoint: PathLike | None = None,
+        checkpoint_interval: float = 60.0,
+    ) -> None:
+        """Train further, which withdraws any certificate.
+
+        Args:
+            mu_train: Points to add to the training set.
+            tol: A new tolerance.
+            max_size: A new limit on the whole basis.
+            petsc_options: New options for the full solves, in place of the earlier ones.
+            progress: As for the constructor.
+            checkpoint: A folder to keep the state in. To resume, `load` it and call ``extend()``.
+            checkpoint_interval: As for the constructor.
+        """
+        self._require_whole("extend")
+        reduction = self._training.reduction
+        changes = {"tol": tol, "max_size": max_size, "petsc_options": petsc_options}
+        options = asdict(reduction.settings) | {k: v for k, v in changes.items() if v is not None}
+        settings = shared_settings(self.forms, **options)
+        require_integer("max_size", settings.max_size, self.size)
+        require_valid_solver(reduction.system, settings)
+        require_same_on_all_ranks(self._system.comm, "mu_train", mu_train is None, "Pass one.")
+        more = reduction.mu_train[:0] if mu_train is None else self.forms._training_set(mu_train)
+        progress = checked_progress(self.forms, progress)
+        checkpoints = Checkpoints.shared(self.forms, checkpoint, checkpoint_interval)
+        self._solver.release()
+        self._is_whole = False
+        try:
+            with self._threads():
+                self._training.revise(more, settings)
+        except ValueError:
+            self._is_whole = True  # A request is refused before anything changes.
+            raise
+        self._publish()
+        if checkpoints.folder:
+            self._training.save(checkpoints.folder)
+        self._train(progress, checkpoints)
+
+    def certify(
+        self, delta: float = 1e-6, *, embedding: str = "rademacher", sketch_size: int | None = None
+    ) -> Certification:
+        """Make ``error_bound`` and ``output_bounds`` rigorous, with a sketch drawn afresh.
+
+        All bounds of one query then hold with probability at least 1 - `delta`. If no lower bound
+        of the stability constant can be had, this warns and they stay ``None``.
+
+        Args:
+            delta: The probability of failure for each query.
+            embedding: ``"rademacher"`` or ``"gaussian"``, for which explicit sizes are proven.
+            sketch_size: The rows of the fresh sketch; ``None`` for the fewest that do. More give
+                sharper bounds and distortions.
+
+        Raises:
+            ValueError: If a vector of the reduced space refutes the forms' `stability`.
+        """
+        self._kept_basis("certify")
+        self._require_whole("certify")
+        comm, reduction = self._system.comm, self._training.reduction
+        with collectively(comm):
+            delta = require_number("delta", delta, positive=True, below=1)
+            require_choice("embedding", embedding, ("rademacher", "gaussian"))
+        options = delta, embedding, sketch_size
+        require_same_on_all_ranks(comm, "An argument of certify", options, "Pass the same on all.")
+        with blas_threads(1):
+            parts, report = certify(reduction, self._model._parts, *options)
+            doubts = certificate_doubts(reduction, parts)
+        self._model = ReducedModel(parts)
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=2)
+        return report
+
+    def validate(self, mu_test: Any) -> Validation:
+        """Compare with a full solve at each test value. ``print`` the result for a table."""
+        basis, values = self._kept_basis("validate"), self.forms._training_set(mu_test, "mu_test")
+        with self._threads():
+            return validate(self._model, values, basis.combine, self._solve_full)
+
+    def save(self, folder: PathLike) -> None:
+        """Write the model, the basis and the state of training. A failure spares an older save."""
+        self._require_whole("save")
+        self._training.save(shared_path(self.forms, "folder", folder), self._model._parts)
+
+    @classmethod
+    def load(cls, folder: PathLike, forms: ParametricForms) -> SketchedReducedBasis:
+        """Read what `save` or a checkpoint wrote, on any number of ranks.
+
+        Raises:
+            ValueError: If the files are damaged, or were made with other forms.
+        """
+        require_forms(forms)
+        self = cls.__new__(cls)
+        self._training, parts = Training.load(shared_path(forms, "folder", folder), forms)
+        self._publish(parts)
+        if not self._training.reduction.finished:
+            warnings.warn(
+                f"The training in {os.fspath(folder)!r} was cut short. Call extend() to finish it.",
+                stacklevel=2,
+            )
+        return self
+
+    def __repr__(self) -> str:
+        settings = self._training.reduction.settings
+        outcome = f"{'met' if self.converged else 'not met'}"
+        title = f"SketchedReducedBasis of size {self.size} by {settings.method}"
+        if settings.tol:
+            title += f", tol={settings.tol:g} {outcome}"
+        return "\n  ".join([title, *self._model._parts.describe()])
+
+
+def _own_vectors(forms: ParametricForms, basis: Any, method: str) -> list[np.ndarray]:
+    is_list = isinstance(basis, Iterable) and not hasattr(basis, "ufl_shape")
+    items = list(basis) if is_list else []
+    lengths = basis is None, len(items)
+    require_same_on_all_ranks(forms._space.comm, "The length of basis", lengths, "Pass one.")
+    if basis is None:
+        return []
+    if method != "greedy":
+        raise ValueError(
+            f"basis is given, so method={method!r} has nothing to do. For a POD of your own "
+            "snapshots, use SnapshotSketch."
+        )
+    if not items:
+        raise ValueError("basis is empty or not a list. Pass a list of Functions or Vecs.")
+    return [forms._space.entries(f"basis[{index}]", item) for index, item in enumerate(items)]

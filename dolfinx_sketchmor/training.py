@@ -1,0 +1,219 @@
+"""Runs a reduction for some forms: fitting, checkpoints, interrupts and files."""
+
+from __future__ import annotations
+
+import copy
+import logging
+import os
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from time import monotonic, perf_counter
+from typing import Any
+
+import numpy as np
+
+from .adapters.forms import ParametricForms
+from .offline import folder as folders
+from .offline.fingerprint import function_measures, same_measures
+from .offline.progress import Interrupted, Monitor
+from .offline.reduction import Reduction
+from .offline.settings import Settings
+from .online.options import require_choice, require_number, require_path
+from .online.parts import ModelParts
+from .system.affine import AffineSystem
+from .system.parallel import blas_threads, collectively, require_same_on_all_ranks
+from .system.solvers import LinearSolver, SolveError
+
+logger = logging.getLogger(__name__)
+
+
+def require_forms(forms: Any) -> None:
+    """Refuse anything but `ParametricForms`."""
+    if not isinstance(forms, ParametricForms):
+        raise ValueError(
+            f"forms is a {type(forms).__name__}. Pass ParametricForms(a, L, parameters) first."
+        )
+
+
+def shared_path(forms: ParametricForms, argument: str, path: Any) -> Path:
+    """A path that all ranks agree on."""
+    with collectively(forms._space.comm):
+        require_path(argument, path)
+    remedy = "Pass one path that all ranks can reach."
+    require_same_on_all_ranks(forms._space.comm, argument, os.fspath(path), remedy)
+    return Path(path)
+
+
+def shared_settings(forms: ParametricForms, **options: Any) -> Settings:
+    """Checked options that all ranks agree on."""
+    with collectively(forms._space.comm):
+        settings = Settings(**options)
+    for name, value in asdict(settings).items():
+        require_same_on_all_ranks(forms._space.comm, name, value, "Pass one value on all.")
+    return settings
+
+
+def checked_progress(forms: ParametricForms, progress: Any) -> bool | None:
+    """The option `progress`, which may differ between ranks."""
+    with collectively(forms._space.comm):
+        return require_choice("progress", progress, (None, True, False))
+
+
+def require_valid_solver(system: AffineSystem, settings: Settings) -> None:
+    """Let PETSc refuse `petsc_options` now, and not in the middle of a step."""
+    if settings.petsc_options:
+        LinearSolver(system.inner_product.free_matrix, {}, settings.petsc_options).destroy()
+
+
+@dataclass(frozen=True)
+class Checkpoints:
+    """Where to keep the state of training, if anywhere, and how often."""
+
+    folder: Path | None
+    interval: float
+
+    @classmethod
+    def shared(cls, forms: ParametricForms, folder: Any, interval: Any) -> Checkpoints:
+        """From the user's arguments, which all ranks must agree on."""
+        comm = forms._space.comm
+        with collectively(comm):
+            interval = require_number("checkpoint_interval", interval)
+        require_same_on_all_ranks(comm, "checkpoint", folder is None, "Pass it on all ranks.")
+        return cls(None if folder is None else shared_path(forms, "checkpoint", folder), interval)
+
+
+@dataclass
+class Training:
+    """A reduction with the fitted forms that it reduces."""
+
+    forms: ParametricForms
+    reduction: Reduction
+
+    @classmethod
+    def start(
+        cls,
+        forms: ParametricForms,
+        mu_train: np.ndarray,
+        settings: Settings,
+        vectors: list[np.ndarray],
+    ) -> Training:
+        """Nothing trained yet; or with the span of `vectors` as the basis, if there are any."""
+        start = perf_counter()
+        forms = forms.fitted(mu_train, settings.tol)
+        reduction = Reduction(forms._system, mu_train, settings)
+        reduction.watch.seconds["set-up"] += perf_counter() - start
+        if vectors:
+            reduction.given_basis = _identity(forms, vectors)
+            with blas_threads(1):
+                reduction.adopt(vectors)
+        return cls(forms, reduction)
+
+    @classmethod
+    def load(cls, folder: Path, forms: ParametricForms) -> tuple[Training, ModelParts | None]:
+        """What `save` wrote."""
+        request = folders.read_request(forms._space.comm, folder, len(forms._parameters.labels))
+        forms = forms.fitted(*(request.fit or (request.mu_train, request.settings.tol)))
+        reduction, parts = folders.load(folder, forms._system, forms._space.numbering, request)
+        if reduction.system is not forms._system:
+            forms = copy.copy(forms)
+            forms._affine = reduction.system
+        # Without a stored model, a correction between sketches of two sizes needs Θ itself.
+        rows = {s.sketch.sketcher.rows for s in (reduction.primal, *reduction.duals.values())}
+        if parts is None and reduction.has_foreign_sketches and len(rows) > 1:
+            reduction.revise(reduction.system, reduction.mu_train, reduction.settings)
+        return cls(forms, reduction), parts
+
+    @classmethod
+    def resume(
+        cls,
+        folder: Path,
+        forms: ParametricForms,
+        mu_train: np.ndarray,
+        settings: Settings,
+        vectors: list[np.ndarray],
+    ) -> Training | None:
+        """The run that left a checkpoint in `folder`, if there is one and it is this very run.
+
+        Only its solver may differ, as that is the remedy for a solve that failed.
+        """
+        comm = forms._space.comm
+        if not comm.bcast((folder / folders.INDEX).exists()):
+            return None
+        stored = folders.read_request(comm, folder, mu_train.shape[1])
+        theirs = asdict(replace(stored.settings, petsc_options=settings.petsc_options))
+        different = [name for name, value in asdict(settings).items() if value != theirs[name]]
+        different += [] if np.array_equal(stored.mu_train, mu_train) else ["mu_train"]
+        training = None if different else cls.load(folder, forms)[0]
+        if training is None or not comm.bcast(
+            same_measures(_identity(training.forms, vectors), stored.given_basis)
+        ):
+            raise ValueError(
+                f"checkpoint {str(folder)!r} holds a run with another "
+                f"{', '.join(different) or 'basis'}. Choose a new folder, or go on from it with "
+                "SketchedReducedBasis.load and extend."
+            )
+        logger.info("Resuming from the checkpoint in %s.", folder)
+        training.reduction.settings = settings
+        if not training.reduction.finished:
+            training.revise(mu_train[:0], settings)
+        return training
+
+    def save(self, folder: Path, parts: ModelParts | None = None) -> None:
+        """Write the state, and the model if it is given."""
+        folders.save(folder, self.reduction, self.forms._space.numbering, self.forms._fit, parts)
+
+    def revise(self, more_mu: np.ndarray, settings: Settings) -> None:
+        """Prepare to train further."""
+        reduction, forms = self.reduction, self.forms
+        same_goal = replace(reduction.settings, petsc_options=settings.petsc_options) == settings
+        can_go_on = not reduction.finished and not reduction.has_foreign_sketches
+        if same_goal and can_go_on and not len(more_mu):
+            reduction.settings = settings
+            return  # A run that was cut short goes on exactly where it was.
+        mu_train = np.vstack([reduction.mu_train, more_mu])
+        # The fields' weights stay as they are unless the interpolation must improve anyway.
+        if len(reduction.system.interpolation_errors):
+            if len(more_mu) or settings.tol < reduction.settings.tol:
+                forms = forms.fitted(mu_train, settings.tol)
+        reduction.revise(forms._system, mu_train, settings)
+        self.forms = forms
+
+    def run(self, progress: bool | None, checkpoints: Checkpoints) -> list[str]:
+        """Train, and return warnings. After Ctrl-C or a failed solve, the state is whole."""
+        comm, folder, saved = self.forms._space.comm, checkpoints.folder, monotonic()
+        failures: list[str] = []
+        if self.reduction.finished:
+            return failures
+
+        def write_checkpoint(due_after: float = checkpoints.interval) -> None:
+            nonlocal saved
+            if folder is None or not comm.bcast(monotonic() - saved >= due_after):
+                return
+            try:
+                with self.reduction.watch("checkpoints"):
+                    self.save(folder)
+                failures.clear()
+            except (OSError, ValueError) as error:
+                # The work in memory is worth more than the checkpoint.
+                failures[:] = [f"The checkpoint is out of date: {error}. Save elsewhere."]
+                logger.warning(failures[0])
+            saved = monotonic()
+
+        monitor = Monitor(comm, progress, write_checkpoint)
+        # The sweep and the kernels run their own threads, each with a serial BLAS.
+        with blas_threads(1), monitor.deferring_interrupts():
+            try:
+                self.reduction.train(monitor)
+            except (Interrupted, SolveError):
+                if not self.reduction.primal.finished:
+                    self.reduction.decompose()
+                write_checkpoint(0)
+                raise
+            write_checkpoint(0)
+        return failures
+
+
+def _identity(forms: ParametricForms, vectors: list[np.ndarray]) -> list[list[float]]:
+    if not vectors:
+        return []
+    return function_measures(forms._system, forms._space.numbering, vectors)
