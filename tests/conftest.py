@@ -1,0 +1,145 @@
+"""Markers, fixtures and reporting for a suite that runs real and complex, serial and under MPI."""
+
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import pytest
+
+TESTS = Path(__file__).resolve().parent
+WORLD = MPI.COMM_WORLD
+PARALLEL = WORLD.size > 1
+COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
+
+# Marker: when its tests run, and whether this run skips them.
+MARKERS = {
+    "serial": ("runs on one rank only", PARALLEL),
+    "real_only": ("runs in the real build only", COMPLEX),
+    "complex_only": ("runs in the complex build only", not COMPLEX),
+    "once": ("runs on one rank of the real build only", PARALLEL or COMPLEX),
+}
+
+# A child that inherits these takes itself for a rank of this job.
+LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "HYDRA_", "HYDI_", "MPI_LOCAL", "OMPI_COMM_WORLD_")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    for name, (meaning, _) in MARKERS.items():
+        config.addinivalue_line("markers", f"{name}: {meaning}")
+    if WORLD.rank > 0:
+        # Other plugins need a reporter, so it is silenced and not removed.
+        sink = open(os.devnull, "w")
+        config.add_cleanup(sink.close)
+        config.pluginmanager.unregister(name="terminalreporter")
+        config.pluginmanager.register(pytest.TerminalReporter(config, sink), "terminalreporter")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.is_relative_to(TESTS / "online"):
+            item.add_marker(pytest.mark.once)
+        for name, (meaning, skipped) in MARKERS.items():
+            if skipped and item.get_closest_marker(name):
+                item.add_marker(pytest.mark.skip(reason=meaning))
+
+
+def abort_job_on_failure(report):
+    """End every rank, as the others may be waiting for this one in a collective call."""
+    if PARALLEL and report.failed:
+        title = f"FAILED on rank {WORLD.rank} of {WORLD.size}: {report.nodeid}"
+        captured = [f"--- {name} ---\n{text}" for name, text in report.sections]
+        print("", title, report.longreprtext, *captured, sep="\n", file=sys.__stderr__, flush=True)
+        time.sleep(0.5)  # mpiexec drops output that it has not yet forwarded
+        WORLD.Abort(1)
+
+
+def pytest_collectreport(report):
+    abort_job_on_failure(report)
+
+
+def pytest_runtest_logreport(report):
+    abort_job_on_failure(report)
+
+
+@pytest.fixture
+def shared_tmp_path(tmp_path_factory):
+    """An empty folder, the same on all ranks."""
+    return WORLD.bcast(tmp_path_factory.mktemp("shared") if WORLD.rank == 0 else None)
+
+
+@pytest.fixture(scope="session")
+def run_python():
+    """A function that runs this environment's Python as a job of its own and returns its stdout.
+
+    Its first argument is a script's path, source code as a string, or a list of arguments for
+    Python. `env` adds to the environment. A job that fails or overruns fails the test.
+    """
+
+    def run(script_or_args, ranks=1, timeout=240, env=None, cwd=None):
+        command = [sys.executable, *python_arguments(script_or_args)]
+        if ranks > 1:
+            command = [find_mpiexec(), "-n", str(ranks), *command]
+        with subprocess.Popen(
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            env=child_environment(env or {}),
+            cwd=cwd,
+        ) as job:
+            try:
+                stdout, stderr = job.communicate(timeout=timeout)
+                problem = f"exited with status {job.returncode}" if job.returncode else None
+            except subprocess.TimeoutExpired:
+                stdout, stderr = stop(job)
+                problem = f"did not finish in {timeout} s"
+            except BaseException:
+                stop(job)
+                raise
+        if problem:
+            output = f"--- stdout ---\n{stdout}\n--- stderr ---\n{stderr}"
+            pytest.fail(f"{shlex.join(command)} {problem}\n{output}", pytrace=False)
+        return stdout
+
+    return run
+
+
+def python_arguments(script_or_args):
+    if isinstance(script_or_args, list | tuple):
+        return [str(argument) for argument in script_or_args]
+    text = str(script_or_args)
+    is_path = isinstance(script_or_args, os.PathLike) or (text.endswith(".py") and "\n" not in text)
+    return [text] if is_path else ["-c", text]
+
+
+def find_mpiexec():
+    """The launcher beside this Python, if any: one from another MPI starts unrelated processes."""
+    return shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+
+
+def child_environment(additions):
+    inherited = {k: v for k, v in os.environ.items() if not k.startswith(LAUNCHER_VARIABLES)}
+    search_path = filter(None, [str(TESTS.parent), str(TESTS), os.environ.get("PYTHONPATH")])
+    inherited["PYTHONPATH"] = os.pathsep.join(search_path)
+    return inherited | {name: str(value) for name, value in additions.items()}
+
+
+def stop(job):
+    """End a job and return its output. SIGTERM comes first so that mpiexec can end its ranks."""
+    job.terminate()
+    try:
+        return job.communicate(timeout=10)
+    except subprocess.TimeoutExpired:
+        job.kill()
+        return "", "(killed; output lost)"

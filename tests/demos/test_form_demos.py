@@ -1,0 +1,45 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from problems import COMPLEX
+
+DEMOS = Path(__file__).resolve().parents[2] / "demos"
+
+pytestmark = pytest.mark.serial
+
+
+@pytest.fixture
+def run_demo(run_python, tmp_path):
+    """On one rank in the real build and on two in the complex one. Gives a reader of numbers."""
+
+    def run(name):
+        command = ["-W", "error::UserWarning", DEMOS / f"{name}.py", "--quick"]
+        printed = run_python([*command, "--output", tmp_path], 2 if COMPLEX else 1)
+        assert (tmp_path / f"{name}.pvd").exists()
+        assert float(re.search(r"\nrelative error .* (\S+)\n", printed)[1]) < 2e-3
+        return lambda label: np.array(re.findall(rf"{label} (-?\d[\d.e+-]*)", printed), float)
+
+    return run
+
+
+def test_elasticity_demo(run_demo):
+    numbers = run_demo("elasticity")
+    # Clapeyron's theorem, with a force of 1 kN on a tip that stays nearly plane.
+    np.testing.assert_allclose(numbers("energy"), -500 * numbers("deflection"), rtol=1e-3)
+    # Beam theory gives 0.2 mm for plain steel; two trilinear cells across are a little stiffer.
+    assert -2e-4 < numbers("deflection")[0] < -1.7e-4
+
+
+def test_stokes_demo(run_demo):
+    pressures = run_demo("stokes")("inlet pressure")
+    assert pressures[0] == pytest.approx(42, abs=2e-3)  # Poiseuille's law
+    assert pressures[0] < pressures[1] < pressures[2]
+
+
+def test_moving_source_demo(run_demo):
+    numbers = run_demo("moving_source")
+    assert len(numbers("west")) == 5 and (np.diff(numbers("west")) < 0).all()
+    np.testing.assert_allclose(numbers("west"), numbers("east")[::-1], rtol=1e-3)
+    assert 0 < numbers("on the way")[0] < 1e-4

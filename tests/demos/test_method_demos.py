@@ -1,0 +1,47 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from dolfinx_sketchmor import ReducedModel
+
+DEMOS = Path(__file__).resolve().parents[2] / "demos"
+
+
+def numbers(pattern, text):
+    return np.array(re.findall(pattern, text), float).T
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    "ranks",
+    [pytest.param(1, marks=pytest.mark.real_only), pytest.param(2, marks=pytest.mark.complex_only)],
+)
+def test_inverse_problem_demo(run_python, ranks):
+    printed = run_python([DEMOS / "inverse_problem.py", "--quick"], ranks)
+    model_error, noise = numbers(r"at most (\S+), and the noise is (\S+)", printed)
+    assert model_error < noise
+    truth, found, spread = numbers(r"true (\S+), found (\S+) ± (\S+)", printed)
+    assert len(truth) == 8
+    assert (np.abs(found - truth) < 3 * spread).all()
+    assert (spread < 0.1 * truth).all()
+    mean, low, high = numbers(r"true (\S+), 99 % interval (\S+) to (\S+)", printed)
+    assert 0.98 * mean < low < mean < high < 1.02 * mean
+    assert "4,000 samples" in printed
+
+
+@pytest.mark.once
+def test_distributed_pod_demo_gives_one_model_for_one_and_two_groups(run_python, tmp_path):
+    answers, mu = [], np.vstack([np.ones(8), np.random.default_rng(0).uniform(0.5, 2, (5, 8))])
+    for ranks in (1, 2):
+        folder = tmp_path / str(ranks)
+        printed = run_python([DEMOS / "distributed_pod.py", "--quick", "--output", folder], ranks)
+        assert f"Group 1 of {ranks} has a SnapshotSketch of {64 // ranks} snapshots" in printed
+        assert (folder / "distributed_pod_singular_values.png").exists()
+        answers.append(
+            ReducedModel.load(folder / "distributed_pod.npz").evaluate(mu).outputs["mean"]
+        )
+    np.testing.assert_allclose(*answers, rtol=1e-9)
+    # With equal conductivities the temperature is 1 - y, whose mean over the first block is 3/4.
+    assert answers[0][0] == pytest.approx(0.75, abs=1e-3)

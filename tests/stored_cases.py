@@ -1,0 +1,96 @@
+"""The problems behind the models and reductions in tests/data. They must never change.
+
+`mpiexec -n 2 python tests/stored_cases.py`, in each build, writes the files of the present format
+versions that are missing. Files of a released version are never written again.
+"""
+
+import json
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from problems import COMPLEX, Problem, constant, side_dofs
+from ufl import grad, inner
+
+from dolfinx_sketchmor import SketchedReducedBasis
+from dolfinx_sketchmor.offline import folder
+from dolfinx_sketchmor.online import model_file
+
+DATA = Path(__file__).resolve().parent / "data"
+BUILD = "complex" if COMPLEX else "real"
+MU_TRAIN = np.array(
+    [[0.2, 0.3, 0.5], [1.0, 2.0, 2.0], [0.3, 1.7, 1.1], [0.8, 0.5, 1.6], [0.5, 1.1, 0.7]]
+) * ([1 + 0.2j, 1, 1j] if COMPLEX else 1)
+MU_TEST = (MU_TRAIN[:2] + MU_TRAIN[2:4]) / 2
+
+
+def square(comm):
+    """From arrays, so that neither DOLFINx's generator nor its partitioner names the cells."""
+    line = np.array([0, 0.3, 0.55, 1])
+    points = np.array([[x, y] for y in line for x in line])
+    corners = [4 * row + column for row in range(3) for column in range(3)]
+    cells = np.array([[c, c + side, c + 5] for c in corners for side in (1, 4)], np.int64)
+    element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
+    own = slice(None if comm.rank == 0 else 0)
+    return mesh.create_mesh(comm, cells[own], element, points[own])
+
+
+def stored_problem(stability=None, interpolated=False):
+    domain = square(MPI.COMM_WORLD)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
+    nu, speed, inflow = (constant(domain, 1) for _ in range(3))
+    source = ufl.exp(speed * x[0] / 4) if interpolated else 1 + ufl.sqrt(speed) * x[0] * x[1]
+    return Problem(
+        (nu * inner(grad(u), grad(v)) + speed * inner(x[1] * u.dx(0), v)) * ufl.dx,
+        inner(source, v) * ufl.dx,
+        {"nu": nu, "speed": speed, "inflow": inflow},
+        None,
+        None,
+        [fem.dirichletbc(inflow, side_dofs(V, 0, 0), V)],
+        {"moment": (x[1] + speed) * u * ufl.dx, "square": inner(u, v) * ufl.dx},
+        stability=ufl.real(nu) / 2 if stability == "given" else stability,
+    )
+
+
+# By name: the arguments of the problem and of the training, and whether the folder is kept too.
+CASES = {
+    "minres": ({}, {"dual": "improved"}, True),
+    "pod": ({"stability": "scm"}, {"method": "pod", "projection": "galerkin"}, True),
+    "given": ({"stability": "given"}, {"projection": "sketched_galerkin"}, False),
+    "interpolated": ({"interpolated": True}, {}, False),
+}
+
+
+def answers(model):
+    result = model.evaluate(MU_TEST)
+    found = {"mu": MU_TEST} | vars(result)
+    for key in ("outputs", "output_bounds"):
+        found |= {f"{key}.{name}": value for name, value in (found.pop(key) or {}).items()}
+    return {
+        key: None if value is None else [np.real(value).tolist(), np.imag(value).tolist()]
+        for key, value in found.items()
+    }
+
+
+def write(name, arguments, options, keep_folder):
+    model_path = DATA / f"model_v{model_file.VERSION}_{BUILD}_{name}.npz"
+    folder_path = DATA / f"reduction_v{folder.VERSION}_{BUILD}_{name}"
+    forms = stored_problem(**arguments).forms
+    rb = SketchedReducedBasis(forms, MU_TRAIN, tol=0, max_size=2, sketch_size=24, **options)
+    if name != "interpolated":
+        rb.certify(0.01)
+    for path, item in [(model_path, rb.model), (folder_path, rb)][: 1 + keep_folder]:
+        if not MPI.COMM_WORLD.allreduce(path.exists(), MPI.LOR):
+            item.save(path)
+            if MPI.COMM_WORLD.rank == 0:
+                path.with_suffix(".json").write_text(json.dumps(answers(rb.model)) + "\n")
+
+
+if __name__ == "__main__":
+    for name in ["minres"] if COMPLEX else CASES:
+        write(name, *CASES[name])
