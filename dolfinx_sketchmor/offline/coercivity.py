@@ -77,8 +77,8 @@ def _successive_constraints(system: AffineSystem, theta: np.ndarray) -> Coercivi
     spectrum, theta = Spectrum(system), theta[:: -(-len(theta) // _SCM_POINTS)]
     lower, upper = np.array([spectrum.interval(i) for i in range(theta.shape[1])]).T
     signs = np.array(system.signs)
-    lower = np.where(signs > 0, np.maximum(lower, 0), lower)
-    upper = np.where(signs < 0, np.minimum(upper, 0), upper)
+    lower[(signs > 0) & (lower < 0)] = 0
+    upper[(signs < 0) & (upper > 0)] = 0
     bound = CoercivityBound("scm", lower, upper, system.hermitian_terms, theta[:0], np.empty(0))
     below, above = np.full(len(theta), -np.inf), np.full(len(theta), np.inf)
     index = 0

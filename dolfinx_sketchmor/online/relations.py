@@ -54,7 +54,7 @@ class Expander:
             exponent = node.args[1].value
             if exponent in range(-_MAX_EXPONENT, _MAX_EXPONENT + 1):
                 return self._power(operands[0], int(exponent))
-        key = (node.op, *(frozenset(operand.items()) for operand in operands))
+        key = node.op, tuple(frozenset(operand.items()) for operand in operands)
         return {((self._atom(key if operands else node), 1),): 1.0}
 
     def _atom(self, key: Hashable) -> int:
