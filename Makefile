@@ -8,6 +8,8 @@
 # PYTHON=/path/to/python chooses the interpreter; it must be 3.12 or newer.
 
 SIZE ?= quick
+# Nothing is compiled at installation, so Python must keep what it compiles on import.
+unexport PYTHONDONTWRITEBYTECODE
 REAL := $(CURDIR)/.venv-real/bin
 
 .PHONY: demo test lint benchmark clean
@@ -17,8 +19,9 @@ demo:
 	@scripts/environment.sh real demo
 	"$(REAL)/python" demos/thermal_block.py $(ARGS)
 
-test: lint
-	@scripts/environment.sh complex dev
+test:
+	@scripts/environment.sh complex dev & $(MAKE) --no-print-directory lint; \
+		status=$$?; wait $$! && exit $$status
 	@scripts/test.sh $(ARGS)
 
 lint:

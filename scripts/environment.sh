@@ -74,7 +74,8 @@ fi
 installed=$venv/installed-$extra.toml
 if ! cmp -s pyproject.toml "$installed"; then
     echo "Installing .[$build,$extra] into $venv"
-    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check -e ".[$build,$extra]"
+    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --no-compile \
+        -e ".[$build,$extra]"
     cp pyproject.toml "$installed"
 fi
 check_gmsh

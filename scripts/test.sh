@@ -11,13 +11,17 @@ failed=()
 # Two processes run at any time, so each gets one thread.
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 NUMBA_NUM_THREADS=1
 
+# The meshes are tiny, so optimising a form would take longer than all its assemblies.
+export XDG_CONFIG_HOME=$PWD/tests/config
+
 # Usage: suite BUILD RANKS. It replaces the shell, so that a signal reaches the whole run.
 suite() {
     local venv=$PWD/.venv-$1 launcher=()
     (($2 == 1)) || launcher=("$venv/bin/mpiexec" -n "$2")
-    # Each build has its own caches: FFCx waits only 10 s for a form that another process
-    # compiles, and the mark that a killed compilation leaves would fail every later run.
+    # Each build has its own caches, so that neither waits for a form that the other compiles.
+    # The mark that a killed compilation leaves would fail every later run.
     export XDG_CACHE_HOME=$venv/cache NUMBA_CACHE_DIR=$venv/cache/numba PATH=$venv/bin:$PATH
+    export MPLCONFIGDIR=$venv/cache/matplotlib
     for source in "$XDG_CACHE_HOME"/fenics/*.c; do
         [[ -e $source.cached ]] || rm -f "$source"
     done
