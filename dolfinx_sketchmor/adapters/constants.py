@@ -52,7 +52,7 @@ class ParameterConstants:
         self.parameters = Parameters(shapes, SCALAR)
         self._copies: dict[Expr, Expr] = {}
 
-    def frozen(self, expression: Expr) -> Expr:
+    def frozen(self, expression: Expr | ufl.Form) -> Any:
         """The same with copies of its Functions and fixed Constants, which the user may change."""
         for function in extract_coefficients(expression):
             if function not in self._copies:

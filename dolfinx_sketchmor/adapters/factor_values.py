@@ -6,13 +6,13 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 from ufl import classes
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from ..online.expressions import Expression, table
 from ..system.arrays import SCALAR
+from .numbering import orient_entities
 from .regions import Region
 from .scalarize import UnsupportedExpression
 from .translate import Translator
@@ -27,7 +27,7 @@ class FactorValues:
     """
 
     def __init__(
-        self, factor: Expr, regions: Sequence[Region], mesh: Mesh, translate: Translator
+        self, factor: Expr, regions: Sequence[Region], V: fem.FunctionSpace, translate: Translator
     ) -> None:
         self.text = translate.show(factor)
         self._factor, self._translate = factor, translate
@@ -38,7 +38,7 @@ class FactorValues:
             return table(np.zeros((1, 1)))
 
         translate.with_fields(self._factor, record)
-        self.fields = np.concatenate([self._evaluate(mesh, r) for r in dict.fromkeys(regions)])
+        self.fields = np.concatenate([self._evaluate(V, r) for r in dict.fromkeys(regions)])
 
     def at(self, fields: np.ndarray) -> Expression:
         """The factor at some rows of `fields`: it evaluates to (points, parameter values)."""
@@ -46,7 +46,8 @@ class FactorValues:
             self._factor, lambda part: table(fields[:, [self._parts[part]]])
         )
 
-    def _evaluate(self, mesh: Mesh, region: Region) -> np.ndarray:
+    def _evaluate(self, V: fem.FunctionSpace, region: Region) -> np.ndarray:
+        mesh = V.mesh
         cell, kind, entities = mesh.basix_cell(), region.integral_type, region.entities
         parts = ufl.as_vector(list(self._parts))
         # Both sides of an interior facet are sampled: which is "+" depends on the partition.
@@ -57,13 +58,14 @@ class FactorValues:
                 f"contains {self.text} on {region.label}, where it cannot be interpolated. "
                 "Write it as a sum of terms θ(μ) g(x)."
             )
-        mesh.topology.create_entity_permutations()
+        orient_entities(mesh)
         if at_vertices:
             expression = fem.Expression(parts, basix.geometry(cell), mesh.comm, dtype=SCALAR)
             values = expression.eval(mesh, entities[:, 0].copy())
             return values[np.arange(len(entities)), entities[:, 1]]
         cell = cell if kind == "cell" else basix.cell.subentity_types(cell)[-2][0]
-        expression = fem.Expression(parts, _points(cell, region), mesh.comm, dtype=SCALAR)
+        points = _points(cell, region, V.ufl_element().polyset_type)
+        expression = fem.Expression(parts, points, mesh.comm, dtype=SCALAR)
         return expression.eval(mesh, entities).reshape(-1, len(self._parts))
 
 
@@ -92,11 +94,11 @@ def without_sides(factor: Expr, translate: Translator) -> Expr:
     return strip(factor)
 
 
-def _points(cell: basix.CellType, region: Region) -> np.ndarray:
+def _points(cell: basix.CellType, region: Region, polyset: basix.PolysetType) -> np.ndarray:
     rule = region.metadata.get("quadrature_rule", "default")
     if rule == "custom":
         return np.asarray(region.metadata["quadrature_points"])
     if rule == "vertex":
         return basix.geometry(cell)
     degree = region.metadata["quadrature_degree"]
-    return basix.make_quadrature(cell, degree, basix.quadrature.string_to_type(rule))[0]
+    return basix.make_quadrature(cell, degree, basix.quadrature.string_to_type(rule), polyset)[0]

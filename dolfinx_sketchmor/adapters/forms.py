@@ -71,7 +71,8 @@ class ParametricForms:
         if not problem.factors:
             self._affine = problem.system(lambda split: split.separable, problem.inner_product)
         # It holds a second copy of every matrix, so it stays only if fitting needs it.
-        self._problem = problem if problem.factors or problem.weighs_fields else None
+        is_needed = problem.factors or problem.weighs_fields or problem.multivalued_forms
+        self._problem = problem if is_needed else None
 
     @property
     def function_space(self) -> fem.FunctionSpace:
@@ -124,6 +125,9 @@ class ParametricForms:
         for cancellation in self._cancellations:
             cancellation.check(training, tol)
         if self._problem is None:
+            return self
+        self._problem.check_branches(training)
+        if not (self._problem.factors or self._problem.weighs_fields):
             return self
         fitted = copy.copy(self)
         fitted._affine = self._problem.fitted_system(training, tol)

@@ -13,10 +13,12 @@ from ..system.arrays import SCALAR, condensed, entries
 from ..system.parallel import any_rank, largest
 from ..system.terms import LocalTerm, digests_of
 from .assembly import assemble
+from .branch_cuts import multivalued, points_on_cuts
 from .constants import ParameterConstants
 from .split_form import SplitForm
 
 _TOLERANCE = 1e-9
+_ROUND_OFF = 1e-13
 _EPSILON = np.finfo(float).eps
 
 
@@ -34,26 +36,60 @@ def check_split(
             f"{split.argument} is not finite near the values that its Constants hold. Give them "
             "values at which the problem is defined."
         )
-    difference, sizes = _rows(expected)
-    values, magnitudes = _summed_rows(split.terms_at(mu), mu[None])
-    difference, sizes = difference - values[0], sizes + magnitudes[0]
-    allowed = _TOLERANCE * sizes + 1e-13 * largest(comm, sizes)
-    if any_rank(comm, (np.abs(difference) > allowed).any()):
+    if gap := _mismatch(comm, split, expected, mu):
+        hint = "Give erf and Bessel functions their arguments through ufl.real. "
         raise ValueError(
-            f"The affine sum of {split.argument} differs from DOLFINx's assembly by "
-            f"{largest(comm, difference) / largest(comm, sizes):.1e} of its size, at "
-            f"({constants.parameters.describe(mu)}), so it would be reduced wrongly. Check that "
-            "all measures of a kind carry the same subdomain_data; if so, report this form."
+            f"The affine sum of {split.argument} differs from DOLFINx's assembly by {gap:.1e} of "
+            f"its size, at ({constants.parameters.describe(mu)}), so it would be reduced wrongly. "
+            f"{hint * (SCALAR.kind == 'c')}Check that all measures of a kind carry the same "
+            "subdomain_data; if so, report this form."
         )
 
 
-def local_error(comm: MPI.Comm, split: SplitForm, terms: list[LocalTerm], mu: np.ndarray) -> float:
-    """The error of interpolated `terms` at the rows of `mu`, relative to each row of the matrix."""
+def check_branches(
+    comm: MPI.Comm,
+    split: SplitForm,
+    whole: fem.Form,
+    constants: ParameterConstants,
+    mu_train: np.ndarray,
+) -> None:
+    """Raise if DOLFINx and a θ take opposite sides of a branch cut at a training point."""
+    for row, node in points_on_cuts(multivalued(split.coefficients), mu_train).items():
+        with constants.holding(mu_train[row]):
+            expected = assemble(whole)
+        if _mismatch(comm, split, expected, mu_train[row]):
+            raise ValueError(
+                f"{split.argument} has {node} on its branch cut at "
+                f"({constants.parameters.describe(mu_train[row])}), where the sign of a zero "
+                "decides between two values, and DOLFINx takes the other one. Say which you mean: "
+                "write sqrt(-z) as 1j*sqrt(z) or -1j*sqrt(z), or give z a tiny imaginary part."
+            )
+
+
+def _mismatch(comm: MPI.Comm, split: SplitForm, expected: Any, mu: np.ndarray) -> float:
+    """How far the sum is from `expected`, relative to its size; zero if each row agrees."""
+    difference, sizes = _rows(expected)
+    values, magnitudes = _summed_rows(split.terms_at(mu), mu[None])
+    difference, sizes = difference - values[0], sizes + magnitudes[0]
+    allowed = _TOLERANCE * sizes + _ROUND_OFF * largest(comm, sizes)
+    if not any_rank(comm, (np.abs(difference) > allowed).any()):
+        return 0.0
+    return largest(comm, difference) / largest(comm, sizes)
+
+
+def interpolation_error(
+    comm: MPI.Comm, split: SplitForm, terms: list[LocalTerm], mu: np.ndarray, by_row: bool
+) -> float:
+    """The error of interpolated `terms` at the rows of `mu`, relative to each row or to all."""
     worst = 0.0
     for value, found in zip(mu, _summed_rows(terms, mu)[0], strict=True):
         expected, sizes = _summed_rows(split.terms_at(value), value[None])
-        errors = np.abs(found - expected) / np.where(sizes > 0, sizes, np.inf)
-        worst = max(worst, largest(comm, errors))
+        errors = np.abs(found - expected)
+        if not by_row:
+            # The sum may be far below its terms, as with 1 - exp(-μx) for a small μ.
+            errors = np.maximum(errors - _ROUND_OFF * sizes, 0)
+            sizes = np.array(largest(comm, expected))
+        worst = max(worst, largest(comm, errors / np.where(sizes > 0, sizes, np.inf)))
     return worst
 
 

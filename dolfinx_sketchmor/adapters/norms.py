@@ -169,10 +169,7 @@ def field_weights(
 
 def _block_sizes(system: AffineSystem, space: Space, mu: np.ndarray) -> np.ndarray:
     """The norms of the blocks of A(μ), by a few steps of the power method."""
-    masks = np.zeros((len(list(space.fields())), space.local_size))
-    for mask, (field, _) in zip(masks, space.fields(), strict=True):
-        mask[field.dofmap.list] = 1
-    masks = masks[:, : space.owned] * system.layout.free
+    masks = system.layout.field_masks & system.layout.free
     count, inner = len(masks), system.inner_product
     rows, columns = masks.repeat(count, axis=0), np.tile(masks, (count, 1))
     operator = SummedOperator(system)

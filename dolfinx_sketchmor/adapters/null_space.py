@@ -19,9 +19,7 @@ def require_fixed_constants(system: AffineSystem, space: Space) -> None:
     An iterative solver would not notice, and give each snapshot a constant of its own.
     """
     for component in _scalar_subspaces(space.V):
-        ones = np.zeros(space.local_size)
-        ones[component.dofmap.list] = 1
-        ones = ones[: space.owned]
+        ones = space.mask(component).astype(float)
         if any_rank(space.comm, ones[~system.layout.free].any()):
             continue
         if all(_annihilates(matrix, ones) for matrix in system.operator.tensors):
@@ -34,8 +32,10 @@ def require_fixed_constants(system: AffineSystem, space: Space) -> None:
 
 
 def _scalar_subspaces(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
-    if not V.num_sub_spaces:
+    # DOLFINx has no subspaces of a real element.
+    if not V.num_sub_spaces or V.ufl_element().is_real:
         yield V
+        return
     for index in range(V.num_sub_spaces):
         yield from _scalar_subspaces(V.sub(index))
 

@@ -53,6 +53,17 @@ def cell_names(domain: mesh.Mesh) -> np.ndarray:
     return names
 
 
+def has_mixed_facets(domain: mesh.Mesh) -> bool:
+    """Whether cells have facets of two shapes, which most of DOLFINx's topology cannot handle."""
+    return domain.topology.cell_type in (mesh.CellType.prism, mesh.CellType.pyramid)
+
+
+def orient_entities(domain: mesh.Mesh) -> None:
+    """Prepare for evaluating Functions and Expressions. Collective."""
+    if not has_mixed_facets(domain):
+        domain.topology.create_entity_permutations()
+
+
 def _has_repeats(comm: MPI.Comm, names: np.ndarray) -> bool:
     judges = names % comm.size
     send_counts = np.bincount(judges, minlength=comm.size)
@@ -123,7 +134,7 @@ class PortableNumbering:
     """
 
     def __init__(self, V: fem.FunctionSpace) -> None:
-        self._mesh = V.mesh
+        self._space, self._mesh = V, V.mesh
         self._halo = make_halo(V)
         self._transformations = DofTransformations(V)
         owned_cells = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
@@ -166,6 +177,16 @@ class PortableNumbering:
             embedding.accumulate(sums, Chunk(points[nodes[:, corner]], keys, 0), Layout(0, 1, 0))
         norms = np.linalg.norm(summed(self._mesh.comm, sums), axis=0)
         return np.append(norms, self._mesh.comm.allreduce(len(nodes)))
+
+    def near_boundary(self) -> np.ndarray:
+        """Which owned dofs belong to a cell with an exterior facet."""
+        topology, local = self._mesh.topology, np.zeros(self._halo.local_size, np.int8)
+        if not has_mixed_facets(self._mesh):
+            topology.create_connectivity(topology.dim - 1, topology.dim)
+            cells = topology.connectivity(topology.dim - 1, topology.dim)
+            firsts = cells.offsets[mesh.exterior_facet_indices(topology)]
+            local[cell_dofs(self._space, cells.array[firsts])] = 1
+        return self._halo.reverse(local, np.maximum) > 0
 
     def _reoriented(self, operation: str, values: np.ndarray) -> np.ndarray:
         """Transform the held dofs. T mixes only dofs of one entity, and one cell holds them all."""

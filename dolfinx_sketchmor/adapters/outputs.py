@@ -18,7 +18,7 @@ from ..system.arrays import SCALAR
 from ..system.parallel import any_rank, require_same_on_all_ranks
 from ..system.terms import LocalTerm
 from .checks import argument_numbers
-from .numbering import cell_dofs, cell_names
+from .numbering import cell_dofs, cell_names, orient_entities
 from .space import Space, subfunction
 
 
@@ -69,7 +69,7 @@ def point_terms(name: str, output: PointValue, space: Space) -> list[LocalTerm]:
     point, cell = _locate(name, output.point, space)
     function = fem.Function(space.V, dtype=SCALAR)
     view = subfunction(function, field)
-    space.V.mesh.topology.create_entity_permutations()
+    orient_entities(space.V.mesh)
     if cell is not None:
         dofs, values = cell_dofs(space.V, np.array([cell]))[0], []
         for dof in dofs:
@@ -118,7 +118,10 @@ def _locate(name: str, coordinates: Any, space: Space) -> tuple[np.ndarray, int 
 
 def _cells_around(mesh: Mesh, point: np.ndarray, slack: float) -> np.ndarray:
     """The owned cells that hold the point. Collective."""
-    dim, is_curved = mesh.topology.dim, mesh.geometry.cmaps[0].degree > 1
+    dim = mesh.topology.dim
+    # A face with four corners is curved unless they lie in a plane.
+    has_quadrilaterals = dim == 3 and mesh.basix_cell() != basix.CellType.tetrahedron
+    is_curved = mesh.geometry.cmaps[0].degree > 1 or has_quadrilaterals
     owned = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
     bulge = mesh.h(dim, owned).max(initial=0) / 4 if is_curved else 0
     tree = geometry.bb_tree(mesh, dim, padding=slack + bulge)

@@ -3,24 +3,27 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl.core.expr import Expr
 
 from ..online.coefficients import Coefficients
 from ..system.affine import AffineSystem
+from ..system.arrays import SCALAR
 from ..system.inner_product import InnerProduct
 from ..system.parallel import any_rank
 from ..system.terms import AffineSum, LocalTerm
 from . import checks, norms
+from .branch_cuts import multivalued
 from .constants import ParameterConstants
 from .dirichlet import BoundaryData
 from .factor_values import FactorValues
-from .guard import Cancellation, check_split, local_error
+from .guard import Cancellation, check_branches, check_split, interpolation_error
 from .interpolation import FINEST, Interpolant, interpolate, tolerance_for
 from .null_space import require_fixed_constants
 from .outputs import PointValue, as_assemblable, conjugated, point_terms
@@ -33,6 +36,15 @@ from .translate import Dependence
 TermsOf = Callable[[SplitForm], list[LocalTerm]]
 
 _CHECKED_POINTS = 8
+
+
+class _Interpolation(NamedTuple):
+    """The interpolants at one tolerance, the terms of each form, and each form's error."""
+
+    interpolants: dict[Expr, Interpolant]
+    terms: dict[SplitForm, list[LocalTerm]]
+    tolerance: float
+    errors: dict[str, float]
 
 
 class Problem:
@@ -48,6 +60,7 @@ class Problem:
         weighs_fields: Whether the fields' norms are ours to weigh.
         output_names: In the user's order.
         cancellations: A check of round-off for each form.
+        multivalued_forms: The compiled forms whose θ have branch cuts, by argument.
     """
 
     def __init__(
@@ -84,6 +97,7 @@ class Problem:
         self.weighs_fields = is_ours and len(self.norm_names) > 1
         self.length = norms.length_unit(self.space) if is_ours else 1.0
         self._require_parameters_used(forms)
+        self.multivalued_forms: dict[str, fem.Form] = {}
         self._splits = {name: self._split(name, form) for name, form in forms.items()}
         self.cancellations = [Cancellation(self.space.comm, s) for s in self._splits.values()]
         self.factors = self._evaluate_factors()
@@ -137,16 +151,18 @@ class Problem:
         whole = checks.compiled(name, form)
         split.assemble(find_signs=name == "a")
         check_split(self.space.comm, split, whole, self.constants)
+        if SCALAR.kind == "c" and multivalued(split.coefficients):
+            self.multivalued_forms[name] = checks.compiled(name, self.constants.frozen(form))
         return split
 
     def _evaluate_factors(self) -> dict[Expr, tuple[str, FactorValues]]:
         factors = {}
-        mesh, translate = self.space.V.mesh, self._separator.translate
+        V, translate = self.space.V, self._separator.translate
         for name, split in self._splits.items():
             for factor in (factor for factor in split.factors if factor not in factors):
                 regions = [r for s in self._splits.values() for r in s.factors.get(factor, [])]
                 try:
-                    factors[factor] = name, FactorValues(factor, regions, mesh, translate)
+                    factors[factor] = name, FactorValues(factor, regions, V, translate)
                 except UnsupportedExpression as error:
                     raise ValueError(f"{name} {error}") from None
         return factors
@@ -168,32 +184,49 @@ class Problem:
                 raise ValueError(f"{name} {error}") from None
         return interpolants
 
-    def _interpolate(self, mu_train: np.ndarray, tol: float) -> tuple[dict, dict, float]:
-        """The interpolants, the terms of each form, and the tolerance that they took.
+    def _interpolate(self, mu_train: np.ndarray, tol: float) -> _Interpolation:
+        """Interpolate each factor as finely as the forms need it.
 
-        The tolerance is relative to a factor's maximum. Where a coefficient of high contrast is
-        small, that is not enough, so it falls until each row of the operator is accurate.
+        The tolerance is relative to a factor's maximum. That is not enough where the factor is
+        small, masked or cancelled, so it falls until each form, and each row of a, is accurate.
         """
-        tolerance, operator = tolerance_for(tol), self._splits["a"]
-        goal, checked = 10 * tolerance, mu_train[:: -(-len(mu_train) // _CHECKED_POINTS)]
-        while True:
-            interpolants = self._interpolants(mu_train, tolerance)
-            expansions = {factor: item.expansion for factor, item in interpolants.items()}
-            terms = {operator: operator.terms(expansions)}
-            error = 0.0
-            if operator.factors:
-                error = local_error(self.space.comm, operator, terms[operator], checked)
-            if error <= goal or tolerance <= FINEST:
-                break
-            tolerance = max(10 ** np.floor(np.log10(tolerance * goal / error / 3)), FINEST)
-        if error > max(10 * goal, 1e-9):
-            warnings.warn(
-                f"Some rows of a are interpolated to only {error:.0e}, because a factor that is "
-                "not separable has too high a contrast. Narrow the parameter range.",
-                stacklevel=4,
-            )
-        terms |= {s: s.terms(expansions) for s in self._splits.values() if s is not operator}
-        return interpolants, terms, float(tolerance)
+        found = self._interpolation(mu_train, tolerance_for(tol))
+        goal = 10 * found.tolerance
+        while (error := max(found.errors.values(), default=0)) > goal and found.tolerance > FINEST:
+            finer = max(10 ** np.floor(np.log10(found.tolerance * goal / error / 3)), FINEST)
+            try:
+                found = self._interpolation(mu_train, float(finer))
+            except ValueError:
+                if found.errors.get("a", 0) > goal:
+                    raise
+                break  # A load or an output may all but vanish at some values.
+        for name, error in found.errors.items():
+            if error > max(10 * goal, 1e-9):
+                warnings.warn(
+                    f"{'Some rows of a are' if name == 'a' else f'{name} is'} interpolated to only "
+                    f"{error:.0e}, because a factor that is not separable has too high a contrast "
+                    "or cancels. Narrow the parameter range.",
+                    stacklevel=4,
+                )
+        return found
+
+    def _interpolation(self, mu_train: np.ndarray, tolerance: float) -> _Interpolation:
+        interpolants = self._interpolants(mu_train, tolerance)
+        expansions = {factor: item.expansion for factor, item in interpolants.items()}
+        terms = {split: split.terms(expansions) for split in self._splits.values()}
+        checked = mu_train[:: -(-len(mu_train) // _CHECKED_POINTS)]
+        errors = {
+            name: interpolation_error(self.space.comm, split, terms[split], checked, name == "a")
+            for name, split in self._splits.items()
+            if split.factors
+        }
+        return _Interpolation(interpolants, terms, tolerance, errors)
+
+    def check_branches(self, mu_train: np.ndarray) -> None:
+        """Refuse a θ that is ambiguous at a training point."""
+        for name, whole in self.multivalued_forms.items():
+            self._require_same_mesh()
+            check_branches(self.space.comm, self._splits[name], whole, self.constants, mu_train)
 
     def exact_system(self, mu: np.ndarray, inner_product: InnerProduct) -> AffineSystem:
         """A system that has no interpolation error at `mu`."""
@@ -203,7 +236,7 @@ class Problem:
     def fitted_system(self, mu_train: np.ndarray, tol: float) -> AffineSystem:
         """The system with its factors interpolated and its fields weighed for `mu_train`."""
         self._require_same_mesh()
-        interpolants, terms, tolerance = self._interpolate(mu_train, tol)
+        interpolants, terms, tolerance, _ = self._interpolate(mu_train, tol)
         terms_of = terms.__getitem__
         system = self.system(terms_of, self.inner_product)
         notes = {}

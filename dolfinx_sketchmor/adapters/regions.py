@@ -19,6 +19,7 @@ from ufl.core.expr import Expr
 
 from ..system.arrays import SCALAR
 from ..system.parallel import any_rank, collectively
+from .numbering import has_mixed_facets
 from .scalarize import UnsupportedExpression, lowered
 
 _MEASURES = {
@@ -106,6 +107,11 @@ def _entities(mesh: Mesh, kind: str, tag: Any, markers: Any, label: str) -> np.n
         raise UnsupportedExpression(
             f"integrates over {label}, whose tags mark entities of dimension {markers.dim}. "
             f"Pass tags of dimension {dim} as subdomain_data."
+        )
+    if dim == topology.dim - 1 and has_mixed_facets(mesh):
+        raise UnsupportedExpression(
+            f"integrates over {label} on cells whose facets have two shapes. Use tetrahedra or "
+            "hexahedra."
         )
     topology.create_connectivity(dim, topology.dim)
     topology.create_connectivity(topology.dim, dim)

@@ -68,6 +68,8 @@ class Separator:
         for (coefficient, mixed), parts in groups.items():
             # With the first weight taken out, subdomains that differ by a number share a kernel.
             weight = parts[0][0]
+            if any((own / weight).imag for own, _ in parts):
+                weight = abs(weight)  # No phase makes this Hermitian, and bounds need a real θ.
             integrand = sum(_literal(own / weight) * product for own, product in parts)
             inseparable = self._product(mixed) if mixed else None
             summands.append(Summand(coefficient, weight, integrand, inseparable))

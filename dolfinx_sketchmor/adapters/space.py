@@ -43,7 +43,16 @@ class Space:
 
     def layout(self, free: np.ndarray) -> Layout:
         """The layout with these free dofs."""
-        return Layout(self.comm, self.size, free, self.V.dofmap.index_map_bs, self._smooth_modes())
+        masks = np.array([self.mask(field) for field, _ in self.fields()])
+        block_size = self.V.dofmap.index_map_bs
+        return Layout(self.comm, self.size, free, masks, block_size, self._smooth_modes())
+
+    def mask(self, subspace: fem.FunctionSpace) -> np.ndarray:
+        """Which owned dofs belong to the space itself, or to one of its subspaces."""
+        mask = np.full(self.local_size, subspace is self.V)
+        if subspace is not self.V:
+            mask[subspace.dofmap.list] = True
+        return mask[: self.owned]
 
     def _smooth_modes(self) -> np.ndarray | None:
         element, block = self.V.ufl_element(), self.V.dofmap.index_map_bs

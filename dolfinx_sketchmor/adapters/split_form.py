@@ -51,6 +51,11 @@ class SplitForm:
         except UnsupportedExpression as error:
             raise ValueError(f"{argument} {error}") from None
 
+    @property
+    def coefficients(self) -> list[Expression]:
+        """The θ of all parts."""
+        return [coefficient for coefficient, _, _ in self._groups]
+
     def assemble(self, find_signs: bool) -> None:
         """Compile all parts, and assemble the separable terms."""
         every_part = (part for group in self._groups.values() for part in group)

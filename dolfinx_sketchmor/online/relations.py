@@ -117,8 +117,8 @@ def independent_subset(expressions: Sequence[Expression]) -> tuple[list[int], np
     kept: list[int] = []
     echelon: list[tuple[Monomial, Polynomial, dict[int, complex]]] = []
     weights = np.zeros((len(expressions), len(expressions)), complex)
-    sizes = [len(ordered_nodes([expression])) for expression in expressions]
-    for index in sorted(range(len(expressions)), key=sizes.__getitem__):
+    costs = [_cost(expression) for expression in expressions]
+    for index in sorted(range(len(expressions)), key=costs.__getitem__):
         # Throughout, `rest` equals the combination `recipe` of the coefficients.
         rest, recipe = expander.expand(expressions[index]), {index: 1.0 + 0j}
         for pivot, row, row_recipe in echelon:
@@ -137,6 +137,12 @@ def independent_subset(expressions: Sequence[Expression]) -> tuple[list[int], np
     _prefer_positive_weights(kept, weights)
     order = np.argsort(kept)
     return sorted(kept), weights[:, order]
+
+
+def _cost(expression: Expression) -> tuple[bool, int]:
+    """Short formulas are kept first, but real ones before all: stability bounds need them."""
+    nodes = ordered_nodes([expression])
+    return any(isinstance(node.value, complex) for node in nodes), len(nodes)
 
 
 def _prefer_positive_weights(kept: list[int], weights: np.ndarray) -> None:

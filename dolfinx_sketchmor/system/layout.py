@@ -24,6 +24,7 @@ class Layout:
         comm: The ranks that share them.
         size: Their number on all ranks.
         free: Which owned dofs have no Dirichlet condition.
+        field_masks: Which owned dofs belong to each field of a mixed space, (fields, owned).
         block_size: The number of dofs at a node.
         smooth_modes: The constants or rigid motions as a block, if algebraic multigrid suits the
             space (continuous, in 3D); otherwise ``None``.
@@ -32,6 +33,7 @@ class Layout:
     comm: MPI.Comm
     size: int
     free: np.ndarray
+    field_masks: np.ndarray
     block_size: int
     smooth_modes: np.ndarray | None
 

@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -63,6 +64,29 @@ def test_a_coefficient_of_high_contrast_is_accurate_where_it_is_small():
     diagonals = [matrix.getDiagonal().array for matrix in operator.tensors]
     found = operator.coefficients(mu.astype(default_scalar_type))[0] @ diagonals
     np.testing.assert_allclose(found, direct.getDiagonal().array, rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["masked", "cancelled"])
+def test_a_load_far_below_its_factor_is_accurate(kind):
+    V, _ = space()
+    (u, v), rate = arguments(V), constant(V.mesh, 1)
+    mask = function(V, lambda x: (x[0] > 0.7) if kind == "masked" else 1 + 0 * x[0])
+    one, (low, high) = (0, (5, 20)) if kind == "masked" else (1, (1e-4, 1e-3))
+    source = mask * (ufl.exp(-rate * ufl.SpatialCoordinate(V.mesh)[0]) - constant(V.mesh, one))
+    a, L = (inner(grad(u), grad(v)) + inner(u, v)) * dx, inner(source, v) * dx(degree=2)
+    problem = Problem(a, L, {"rate": rate}, low, high)
+    rb = SketchedReducedBasis(problem.forms, problem.sample(100), tol=1e-3)
+    for mu in problem.sample(5, seed=1):
+        assert relative_error(rb.solve(mu), problem.reference(mu)) < 1e-3
+
+
+@pytest.mark.once
+def test_a_macro_element_is_interpolated_at_its_own_quadrature_points():
+    V = fem.functionspace(square(2), basix.ufl.element("iso", "triangle", 1))
+    (u, v), rate, x = arguments(V), constant(V.mesh, 1), ufl.SpatialCoordinate(V.mesh)
+    a = (inner(grad(u), grad(v)) + inner(u, v)) * dx(degree=2)
+    problem = Problem(a, inner(ufl.sin(5 * rate * x[1]), v) * dx(degree=1), {"rate": rate}, 0.5, 2)
+    assert_reduces(problem, SketchedReducedBasis(problem.forms, problem.sample(60), tol=1e-7))
 
 
 def test_data_are_read_once_and_parameters_keep_their_values():

@@ -8,7 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from form_cases import COMM, assert_reduces, field_errors, relative_error
-from problems import COMPLEX, Problem, constant, side_dofs
+from problems import COMPLEX, Problem, constant, integral, side_dofs
 from ufl import dx, grad, inner
 
 from dolfinx_sketchmor import ParametricForms, PointValue, SketchedReducedBasis
@@ -175,6 +175,49 @@ def test_a_point_in_a_curved_cell_is_found_in_that_cell():
         weights = forms.outputs[side][0].tensor.array_r
         assert not weights[far].any()
         assert domain.comm.allreduce(weights @ points[:, 0]) == pytest.approx(0.3125)
+
+
+@pytest.mark.once
+def test_a_point_in_a_distorted_hexahedron_is_found_in_that_cell():
+    """The hulls of both cells hold the points, as the face between them is a saddle."""
+    domain = mesh.create_unit_cube(COMM, 2, 1, 1, mesh.CellType.hexahedron)
+    x = domain.geometry.x
+    x[:, 0] += 0.2 * (x[:, 0] == 0.5) * (2 * x[:, 1] - 1) * (2 * x[:, 2] - 1)
+    V = fem.functionspace(domain, ("DG", 0))
+    (u, v), k = cases.arguments(V), constant(domain, 1)
+    outputs = {"left": PointValue(u, (0.45, 0.5, 0.5)), "right": PointValue(u, (0.55, 0.5, 0.5))}
+    L = inner(ufl.SpatialCoordinate(domain)[0], v) * dx
+    forms = ParametricForms(k * inner(u, v) * dx, L, {"k": k}, outputs=outputs)
+    found = SketchedReducedBasis(forms, [1, 2]).evaluate(1).outputs
+    assert found["left"] < 0.3 and found["right"] > 0.7
+
+
+@pytest.mark.real_only
+def test_prisms_with_a_point_value_and_an_interpolated_factor(shared_tmp_path):
+    V = fem.functionspace(mesh.create_unit_cube(COMM, 2, 2, 2, mesh.CellType.prism), ("P", 1))
+    (u, v), x, k = cases.arguments(V), ufl.SpatialCoordinate(V.mesh), constant(V.mesh, 1)
+    a = (inner(grad(u), grad(v)) + ufl.exp(k * x[0]) * inner(u, v)) * dx(degree=2)
+    outputs = {"probe": PointValue(u, [0.3, 0.4, 0.1])}
+    problem = Problem(a, inner(x[1], v) * dx, {"k": k}, 0.5, 2, outputs=outputs)
+    SketchedReducedBasis(problem.forms, problem.sample(30), tol=1e-7).save(shared_tmp_path)
+    assert_reduces(problem, SketchedReducedBasis.load(shared_tmp_path, problem.forms))
+    with pytest.raises(ValueError, match="L integrates over ds on cells whose facets"):
+        ParametricForms(a, inner(1, v) * ufl.ds, {"k": k})
+
+
+@pytest.mark.complex_only
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_square_root_on_its_branch_cut_is_that_of_dolfinx_or_is_refused(sign):
+    V = fem.functionspace(cases.square(4), ("Lagrange", 1))
+    (u, v), k = cases.arguments(V), constant(V.mesh, 2)
+    root = ufl.sqrt(1 - k * k) if sign > 0 else ufl.sqrt(k * k - 10)
+    a = inner(grad(u), grad(v)) * dx + root * inner(u, v) * ufl.ds
+    problem = Problem(a, inner(1, v) * dx, {"k": k}, 1.5, 3)
+    if integral(root * dx(V.mesh)).imag > 0:
+        assert_reduces(problem, SketchedReducedBasis(problem.forms, problem.sample(30), tol=1e-7))
+    else:
+        with pytest.raises(ValueError, match=r"a has sqrt\(.*\) on its branch cut"):
+            SketchedReducedBasis(problem.forms, problem.sample(30))
 
 
 def test_the_natural_norm_suits_a_mesh_in_micrometres():

@@ -211,6 +211,20 @@ def test_stability_bound_holds_for_coefficients_of_any_sign(name):
 
 @pytest.mark.complex_only
 @pytest.mark.serial
+def test_a_fixed_complex_number_in_the_form_does_not_prevent_bounds():
+    V = anisotropic().V
+    u, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), constant(V.mesh, 1)
+    x = ufl.SpatialCoordinate(V.mesh)
+    a = ((k * x[0] + 0.3) * inner(grad(u), grad(v)) + (1 + 0.5j) * inner(u, v)) * ufl.dx
+    problem = Problem(a, inner(1, v) * ufl.ds, {"k": k}, 1, 2)
+    rb = SketchedReducedBasis(problem.forms, problem.sample(10), tol=1e-2)
+    rb.certify()
+    error = problem.norm(problem.reference([1.5]), rb.solve(1.5))
+    assert error < rb.evaluate(1.5).error_bound < 20 * error
+
+
+@pytest.mark.complex_only
+@pytest.mark.serial
 def test_a_complex_coefficient_of_a_term_that_is_not_hermitian_gives_no_bound():
     rb = train("advection")
     rb.certify()
