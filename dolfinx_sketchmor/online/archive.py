@@ -69,6 +69,8 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         raise
     try:
         with file:
+            with suppress(OSError):  # A private file stays private.
+                os.chmod(temporary, target.stat().st_mode)
             yield file
             file.flush()
             os.fsync(file.fileno())

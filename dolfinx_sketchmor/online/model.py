@@ -91,7 +91,10 @@ class ReducedModel:
         parts = self._parts
         batch, single = parts.parameters.batch(mu)
         results = parts.evaluate(batch) if single else self._evaluate_in_chunks(batch)
-        self._warn_if_doubtful(batch, results)
+        if np.count_nonzero(results["outside"]):
+            self._warn_if_far_outside(batch)
+        if (error := results.get("interpolation_error")) is not None:
+            self._warn_if_badly_interpolated(error, results["relative_residual"])
         if single:
             results = {key: values[0] for key, values in results.items()}
         bounds = None
@@ -117,27 +120,25 @@ class ReducedModel:
                 results[key][rows] = values
         return results
 
-    def _warn_if_doubtful(self, batch: np.ndarray, results: dict[Any, Any]) -> None:
-        parts, relative = self._parts, results["relative_residual"]
-        if np.count_nonzero(results["outside"]) and parts.training_range is not None:
-            far = parts.training_range.far_outside(batch)
-            if far.any():
-                warnings.warn(
-                    f"{far.sum()} of {len(batch)} values of mu lie well outside the training "
-                    f"range, first {parts.parameters.describe(batch[far.argmax()])}. Check "
-                    "relative_residual there, or extend the training set.",
-                    stacklevel=3,
-                )
-        if "interpolation_error" in results:
-            error = results["interpolation_error"]
-            expected = DOUBTFUL_INTERPOLATION * parts.interpolation_tolerance
-            if not np.all(error <= np.maximum(relative, expected)):
-                warnings.warn(
-                    f"A factor that is not separable is interpolated to only {np.max(error):.1e} "
-                    "at some values of mu, which relative_residual leaves out. See "
-                    "interpolation_error, and add training points there.",
-                    stacklevel=3,
-                )
+    def _warn_if_far_outside(self, batch: np.ndarray) -> None:
+        parts, box = self._parts, self._parts.training_range
+        if box is not None and (far := box.far_outside(batch)).any():
+            warnings.warn(
+                f"{far.sum()} of {len(batch)} values of mu lie well outside the training "
+                f"range, first {parts.parameters.describe(batch[far.argmax()])}. Check "
+                "relative_residual there, or extend the training set.",
+                stacklevel=3,
+            )
+
+    def _warn_if_badly_interpolated(self, error: np.ndarray, residual: np.ndarray) -> None:
+        expected = DOUBTFUL_INTERPOLATION * self._parts.interpolation_tolerance
+        if not np.all(error <= np.maximum(residual, expected)):
+            warnings.warn(
+                f"A factor that is not separable is interpolated to only {np.max(error):.1e} "
+                "at some values of mu, which relative_residual leaves out. See "
+                "interpolation_error, and add training points there.",
+                stacklevel=3,
+            )
 
     def output_gradients(self, mu: Any) -> dict[str, np.ndarray]:
         """The exact derivatives of the model's outputs along the flat parameter vector.
@@ -148,6 +149,7 @@ class ReducedModel:
         """
         parts = self._parts
         batch, single = parts.parameters.batch(mu)
+        self._warn_if_far_outside(batch)
         gradients = {name: np.empty(batch.shape, batch.dtype) for name in parts.outputs}
         each = batch.shape[1] * parts.bytes_per_query + batch.itemsize * parts.size**2
         for rows in chunks(len(batch), each) if len(batch) else ():

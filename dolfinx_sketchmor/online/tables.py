@@ -14,13 +14,14 @@ import numpy as np
 
 
 def named_columns(mu: Any) -> list[tuple[Any, Any]] | None:
-    """The titles and contents of a DataFrame, a Series with names or a named tuple."""
+    """The titles and contents of a DataFrame, a Series with names, a named tuple or pyMOR's Mu."""
     if hasattr(mu, "columns"):
         return list(mu.items()) if hasattr(mu, "items") else [(key, mu[key]) for key in mu.columns]
     if hasattr(mu, "_asdict"):
         return list(mu._asdict().items())
     if hasattr(mu, "to_numpy") and hasattr(mu, "items"):
-        return list(mu.items()) if any(isinstance(key, str) for key in mu.index) else None
+        items = list(mu.items())
+        return items if any(isinstance(key, str) for key, _ in items) else None
     return None
 
 

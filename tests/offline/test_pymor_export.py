@@ -32,6 +32,7 @@ def test_solutions_outputs_and_sensitivities_are_ours(unordered, projection):
     exported, mu = model.to_pymor(), {"nu": 0.3, "speed": 1.1, "inflow": 0.8}
     ours, gradients = model.evaluate(mu), model.output_gradients(mu)
     assert isinstance(exported, Model)
+    assert model.evaluate(exported.parameters.parse(mu)).outputs == ours.outputs
     assert dict(exported.parameters) == {"inflow": 1, "nu": 1, "speed": 1}
     assert (exported.order, exported.dim_output) == (4, 2)
     assert exported.output_names == ("moment", "outline")

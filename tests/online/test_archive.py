@@ -168,12 +168,14 @@ def test_missing_file_or_folder_is_named(tmp_path):
         write_archive(tmp_path / "absent" / "model", "model", 1, {}, {})
 
 
-def test_permissions_follow_the_umask(path):
+def test_permissions_follow_the_umask_and_then_stay(tmp_path):
+    path = tmp_path / "new.npz"
     previous = os.umask(0o027)
     try:
         write_archive(path, "model", 1, {}, {})
     finally:
         os.umask(previous)
+    write_archive(path, "model", 1, {}, {})
     assert stat.S_IMODE(path.stat().st_mode) == 0o640
 
 
