@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ import numpy as np
 from .adapters.forms import ParametricForms
 from .adapters.writers import write_series
 from .offline.certify import Certification, certificate_doubts, certify
+from .offline.folder import require_writable
 from .offline.pod import PodSummary
 from .offline.progress import Interrupted
+from .offline.settings import Settings
 from .offline.solution_space import Step
 from .offline.storage import VectorStore
 from .offline.validation import Validation, validate
@@ -22,12 +25,19 @@ from .online.model import Evaluation, ReducedModel
 from .online.options import require_choice, require_integer, require_number
 from .online.parts import ModelParts
 from .system.affine import AffineSystem
-from .system.parallel import blas_threads, collectively, require_same_on_all_ranks, thread_count
+from .system.parallel import (
+    any_rank,
+    blas_threads,
+    collectively,
+    require_same_on_all_ranks,
+    thread_count,
+)
 from .system.snapshots import SnapshotSolver
 from .system.solvers import SolveError
 from .training import (
     Checkpoints,
     Training,
+    basis_identity,
     checked_progress,
     require_forms,
     require_valid_solver,
@@ -49,9 +59,10 @@ class SketchedReducedBasis:
         forms: The problem.
         mu_train: The training set: an array (count, parameters), a mapping from names to arrays,
             a list of mappings, or a pandas DataFrame.
-        tol: The greedy stops when the relative residual is at most this at every training point;
-            POD, when the snapshots' relative root mean square error is. With 0, training runs to
-            `max_size` without a warning.
+        tol: The greedy stops when the relative residual is at most this at every training point,
+            unless a full solve then finds an error ten times as large; POD, when the snapshots'
+            relative root mean square error is. With 0, training runs to `max_size` without a
+            warning.
         max_size: The largest basis.
         method: ``"greedy"``; ``"pod"``, the sketched method of snapshots; or ``"exact_pod"``.
         projection: ``"galerkin"``, ``"sketched_galerkin"`` or ``"sketched_minres"``. ``"auto"``
@@ -119,9 +130,10 @@ class SketchedReducedBasis:
         progress = checked_progress(forms, progress)
         vectors = _own_vectors(forms, basis, method)
         settings = replace(settings, max_size=max(settings.max_size, len(vectors)))
-        request, folder = (forms, mu_train, settings, vectors), checkpoints.folder
-        resumed = Training.resume(folder, *request) if folder else None
-        self._training = resumed or Training.start(*request)
+        request, resumed = (forms, mu_train, settings), None
+        if folder := checkpoints.folder:
+            resumed = Training.resume(folder, *request, basis_identity(forms, vectors))
+        self._training = resumed or Training.start(*request, vectors)
         if folder and not resumed:
             # A folder that cannot be written should fail now, and not after an hour.
             self._training.save(folder)
@@ -270,7 +282,8 @@ class SketchedReducedBasis:
             max_size: A new limit on the whole basis.
             petsc_options: New options for the full solves, in place of the earlier ones.
             progress: As for the constructor.
-            checkpoint: A folder to keep the state in. To resume, `load` it and call ``extend()``.
+            checkpoint: A folder to keep the state in: a new one, or one with an earlier state of
+                this run. The same call resumes from it; so do `load` and ``extend()``.
             checkpoint_interval: As for the constructor.
         """
         self._require_whole("extend")
@@ -284,18 +297,28 @@ class SketchedReducedBasis:
         more = reduction.mu_train[:0] if mu_train is None else self.forms._training_set(mu_train)
         progress = checked_progress(self.forms, progress)
         checkpoints = Checkpoints.shared(self.forms, checkpoint, checkpoint_interval)
+        resumed = None
+        if folder := checkpoints.folder:
+            require_writable(self._system.comm, folder)
+            resumed = self._training.successor(folder, more, settings)
         self._solver.release()
+        if resumed:
+            self._training = resumed
+        else:
+            self._revise(more, settings)
+        self._publish()
+        if folder and not resumed:
+            self._training.save(folder)
+        self._train(progress, checkpoints)
+
+    def _revise(self, more_mu: np.ndarray, settings: Settings) -> None:
         self._is_whole = False
         try:
             with self._threads():
-                self._training.revise(more, settings)
+                self._training.revise(more_mu, settings)
         except ValueError:
             self._is_whole = True  # A request is refused before anything changes.
             raise
-        self._publish()
-        if checkpoints.folder:
-            self._training.save(checkpoints.folder)
-        self._train(progress, checkpoints)
 
     def certify(
         self, delta: float = 1e-6, *, embedding: str = "rademacher", sketch_size: int | None = None
@@ -369,10 +392,8 @@ class SketchedReducedBasis:
 
 
 def _own_vectors(forms: ParametricForms, basis: Any, method: str) -> list[np.ndarray]:
-    is_list = isinstance(basis, Iterable) and not hasattr(basis, "ufl_shape")
-    items = list(basis) if is_list else []
-    lengths = basis is None, len(items)
-    require_same_on_all_ranks(forms._space.comm, "The length of basis", lengths, "Pass one.")
+    comm = forms._space.comm
+    require_same_on_all_ranks(comm, "The length of basis", basis is None, "Pass one.")
     if basis is None:
         return []
     if method != "greedy":
@@ -380,6 +401,20 @@ def _own_vectors(forms: ParametricForms, basis: Any, method: str) -> list[np.nda
             f"basis is given, so method={method!r} has nothing to do. For a POD of your own "
             "snapshots, use SnapshotSketch."
         )
-    if not items:
+    is_list = isinstance(basis, Iterable) and not hasattr(basis, "ufl_shape")
+    vectors: list[np.ndarray] = []
+    end = object()
+    # Each is copied as it comes: a generator may yield one Function again and again.
+    for item in chain(basis if is_list else (), [end]):
+        require_same_on_all_ranks(comm, "The length of basis", item is end, "Pass one.")
+        if item is not end:
+            vectors.append(forms._space.entries(f"basis[{len(vectors)}]", item))
+    if not vectors:
         raise ValueError("basis is empty or not a list. Pass a list of Functions or Vecs.")
-    return [forms._space.entries(f"basis[{index}]", item) for index, item in enumerate(items)]
+    if len(vectors) > 1 and not any_rank(comm, any((v != vectors[0]).any() for v in vectors)):
+        warnings.warn(
+            f"basis holds the same vector {len(vectors)} times. LinearProblem.solve() returns one "
+            "Function at every call, so keep a .copy() of each solution.",
+            stacklevel=3,
+        )
+    return vectors

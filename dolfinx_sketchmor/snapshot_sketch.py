@@ -25,7 +25,7 @@ from .offline.sketcher import Sketcher, Sketches
 from .online.archive import read_archive, write_archive
 from .online.model import ReducedModel
 from .online.options import require_choice, require_integer
-from .system.parallel import blas_threads, collectively
+from .system.parallel import blas_threads, collectively, require_same_on_all_ranks
 from .system.snapshots import SnapshotSolver
 from .training import require_forms, shared_path, shared_settings
 
@@ -94,6 +94,7 @@ class SnapshotSketch:
         `mu` is its parameter value. It only serves to flag queries outside the snapshots' range.
         """
         vector = self._forms._space.entries("snapshot", snapshot)
+        require_same_on_all_ranks(self._system.comm, "mu", mu is None, "Pass it on all ranks.")
         values = self._mu[:0] if mu is None else self._forms._values(mu, "mu", single=True)[None]
         self._take(self._system.inner_product.without_lifting(vector[None]), values)
 

@@ -100,10 +100,10 @@ class Training:
         """Nothing trained yet; or with the span of `vectors` as the basis, if there are any."""
         start = perf_counter()
         forms = forms.fitted(mu_train, settings.tol)
-        reduction = Reduction(forms._system, mu_train, settings)
+        reduction = Reduction(forms._system, mu_train, settings, settings.rows(len(vectors)))
         reduction.watch.seconds["set-up"] += perf_counter() - start
         if vectors:
-            reduction.given_basis = _identity(forms, vectors)
+            reduction.given_basis = basis_identity(forms, vectors)
             with blas_threads(1):
                 reduction.adopt(vectors)
         return cls(forms, reduction)
@@ -130,33 +130,44 @@ class Training:
         forms: ParametricForms,
         mu_train: np.ndarray,
         settings: Settings,
-        vectors: list[np.ndarray],
+        given_basis: list[list[float]],
     ) -> Training | None:
         """The run that left a checkpoint in `folder`, if there is one and it is this very run.
 
         Only its solver may differ, as that is the remedy for a solve that failed.
         """
-        comm = forms._space.comm
-        if not comm.bcast((folder / folders.INDEX).exists()):
+        if (stored := _stored_request(folder, forms)) is None:
             return None
-        stored = folders.read_request(comm, folder, mu_train.shape[1])
-        theirs = asdict(replace(stored.settings, petsc_options=settings.petsc_options))
-        different = [name for name, value in asdict(settings).items() if value != theirs[name]]
-        different += [] if np.array_equal(stored.mu_train, mu_train) else ["mu_train"]
-        training = None if different else cls.load(folder, forms)[0]
-        if training is None or not comm.bcast(
-            same_measures(_identity(training.forms, vectors), stored.given_basis)
-        ):
-            raise ValueError(
-                f"checkpoint {str(folder)!r} holds a run with another "
-                f"{', '.join(different) or 'basis'}. Choose a new folder, or go on from it with "
-                "SketchedReducedBasis.load and extend."
-            )
+        if different := _differences(forms, stored, mu_train, settings, given_basis):
+            raise _occupied(folder, different)
+        training = cls.load(folder, forms)[0]
         logger.info("Resuming from the checkpoint in %s.", folder)
         training.reduction.settings = settings
         if not training.reduction.finished:
             training.revise(mu_train[:0], settings)
         return training
+
+    def successor(self, folder: Path, more_mu: np.ndarray, settings: Settings) -> Training | None:
+        """The state in `folder`, if this very extension has got further there than here.
+
+        Otherwise the folder is about to be overwritten, so it may hold only an earlier state of
+        this run.
+        """
+        forms, own = self.forms, self.reduction
+        if (stored := _stored_request(folder, forms)) is None:
+            return None
+        mu_train = np.vstack([own.mu_train, more_mu])
+        different = _differences(forms, stored, mu_train, settings, own.given_basis)
+        is_ahead = stored.steps > own.steps
+        if not different and (is_ahead or len(more_mu) or not _same_goal(own.settings, settings)):
+            return self.resume(folder, forms, mu_train, settings, own.given_basis)
+        if not is_ahead:
+            earlier = replace(settings, tol=stored.settings.tol, max_size=stored.settings.max_size)
+            points = own.mu_train[: len(stored.mu_train)]
+            different = _differences(forms, stored, points, earlier, own.given_basis)
+        if different or not folders.holds_same_problem(folder, own.system, forms._space.numbering):
+            raise _occupied(folder, different or ["problem"])
+        return None
 
     def save(self, folder: Path, parts: ModelParts | None = None) -> None:
         """Write the state, and the model if it is given."""
@@ -165,9 +176,8 @@ class Training:
     def revise(self, more_mu: np.ndarray, settings: Settings) -> None:
         """Prepare to train further."""
         reduction, forms = self.reduction, self.forms
-        same_goal = replace(reduction.settings, petsc_options=settings.petsc_options) == settings
         can_go_on = not reduction.finished and not reduction.has_foreign_sketches
-        if same_goal and can_go_on and not len(more_mu):
+        if _same_goal(reduction.settings, settings) and can_go_on and not len(more_mu):
             reduction.settings = settings
             return  # A run that was cut short goes on exactly where it was.
         mu_train = np.vstack([reduction.mu_train, more_mu])
@@ -213,7 +223,39 @@ class Training:
         return failures
 
 
-def _identity(forms: ParametricForms, vectors: list[np.ndarray]) -> list[list[float]]:
-    if not vectors:
-        return []
-    return function_measures(forms._system, forms._space.numbering, vectors)
+def basis_identity(forms: ParametricForms, vectors: list[np.ndarray]) -> list[list[float]]:
+    """What tells the user's own vectors from others."""
+    return function_measures(forms._space.comm, forms._space.numbering, vectors) if vectors else []
+
+
+def _stored_request(folder: Path, forms: ParametricForms) -> folders.Request | None:
+    comm = forms._space.comm
+    if not comm.bcast((folder / folders.INDEX).exists()):
+        return None
+    return folders.read_request(comm, folder, len(forms._parameters.labels))
+
+
+def _same_goal(first: Settings, second: Settings) -> bool:
+    return replace(first, petsc_options=second.petsc_options) == second
+
+
+def _differences(
+    forms: ParametricForms,
+    stored: folders.Request,
+    mu_train: np.ndarray,
+    settings: Settings,
+    given_basis: list[list[float]],
+) -> list[str]:
+    """The arguments that the stored run had otherwise."""
+    theirs = asdict(replace(stored.settings, petsc_options=settings.petsc_options))
+    same = {name: value == theirs[name] for name, value in asdict(settings).items()}
+    same["mu_train"] = np.array_equal(stored.mu_train, mu_train)
+    same["basis"] = forms._space.comm.bcast(same_measures(given_basis, stored.given_basis))
+    return [name for name, is_same in same.items() if not is_same]
+
+
+def _occupied(folder: Path, different: list[str]) -> ValueError:
+    return ValueError(
+        f"checkpoint {str(folder)!r} holds a run with another {', '.join(different)}. Choose a "
+        "new folder, or go on from it with SketchedReducedBasis.load and extend."
+    )

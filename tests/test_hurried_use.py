@@ -11,7 +11,7 @@ from dolfinx import default_scalar_type, fem, mesh
 from problems import Problem, block_measure, constant, side_dofs, thermal_block
 from ufl import grad, inner
 
-from dolfinx_sketchmor import ReducedModel, SketchedReducedBasis, SolveError
+from dolfinx_sketchmor import ReducedModel, SketchedReducedBasis, SnapshotSketch, SolveError
 
 WORLD = MPI.COMM_WORLD
 parallel = pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
@@ -187,6 +187,8 @@ def test_queries_outside_the_training_range_are_flagged(block, rb):
     assert flags.tolist() == [False, False, True]
     with pytest.warns(UserWarning, match="1 of 2 values of mu lie well outside"):
         rb.evaluate([inside, 10 * edge])
+    with pytest.warns(UserWarning, match="well outside"):
+        rb.model.output_gradients(10 * edge)
 
 
 def test_a_zero_load_gives_an_empty_basis_that_works(block, shared_tmp_path):
@@ -210,6 +212,12 @@ def test_a_zero_load_gives_an_empty_basis_that_works(block, shared_tmp_path):
         ),
         lambda rb, rank: SketchedReducedBasis(
             rb.forms, np.ones(4), basis=[rb.basis_function(0)][:rank] or None
+        ),
+        lambda rb, rank: SketchedReducedBasis(
+            rb.forms, np.ones(4), basis=[rb.basis_function(0)] * (1 + rank)
+        ),
+        lambda rb, rank: SnapshotSketch(rb.forms).add(
+            rb.basis_function(0), np.ones(4) if rank else None
         ),
         lambda rb, rank: rb.extend(np.ones(4) if rank else None),
         lambda rb, rank: rb.extend(tol=1e-3 if rank else None),

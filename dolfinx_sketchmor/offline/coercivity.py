@@ -65,6 +65,11 @@ def _min_theta(system: AffineSystem, theta: np.ndarray) -> CoercivityBound:
         if theta[:, i].all():
             anchor[i] = sign * np.exp(np.log(sign * theta[:, i]).mean())
     constant, _ = spectrum.minimum(anchor, float(least_in_box(anchor, lower, upper)))
+    if constant <= 0 and not theta.all():
+        raise NoBound(
+            "a is not coercive without the terms whose θ is zero at some training point, so min-θ "
+            f"gives no bound. {_ASK}, or 'scm' if a is coercive."
+        )
     if constant <= 0:
         raise NoBound(f"a is not coercive in the inner product, so min-θ gives no bound. {_ASK}.")
     return CoercivityBound(

@@ -1,13 +1,18 @@
 """Tells whether stored or received data belong to this problem, on any number of ranks.
 
 Fingerprints are stored, so they hold what a problem *is* and not how this release writes it:
-coefficients are compared by their values, and tensors by their action on fixed functions.
+coefficients are compared by their values, and tensors by their action on fixed functions. That
+action is taken for each field, and for the boundary and the interior, so that neither a field in
+other units nor a penalty term hides the rest.
 docs/storage.md describes them. A change to `_probe_values` needs a new format version.
 """
 
 import copy
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, Protocol
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -15,12 +20,14 @@ from ..online.coefficients import Coefficients
 from ..online.expressions import ONE, Expression, apply, fold
 from ..online.parameters import Parameters
 from ..system.affine import AffineSystem
-from ..system.arrays import SCALAR, multiply
-from ..system.parallel import summed
+from ..system.arrays import SCALAR, destroying, multiply
+from ..system.parallel import largest, summed
 from ..system.terms import AffineSum
 from .sketcher import Sketcher
 
 _TOLERANCE = 1e-8
+# A part that is smaller than this beside the whole may be nothing but round-off.
+_NOISE = 1e-14
 _RANDOM_POINTS = 48
 _MAX_NUMBERS = 64
 # The stored name of each aspect and its name for people, in the order of comparison.
@@ -52,6 +59,9 @@ class Numbering(Protocol):
     def geometry_digest(self) -> np.ndarray:
         """A few numbers that change with the mesh."""
 
+    def near_boundary(self) -> np.ndarray:
+        """Which owned dofs belong to a cell at the boundary."""
+
 
 def _probe_values(numbering: Numbering) -> np.ndarray:
     """Two irregular numbers in [-1, 1) for each key."""
@@ -78,52 +88,75 @@ def same_theta(first: np.ndarray, second: np.ndarray) -> bool:
     return bool(np.linalg.norm(first - second) <= _TOLERANCE * np.linalg.norm(first))
 
 
-def _measures(system: AffineSystem, products: np.ndarray, floors: Any = 0.0) -> list[list[float]]:
-    """For each distributed row: its sum's real and imaginary part, and a size to compare by."""
-    totals = summed(system.comm, products.sum(axis=1))
-    sizes = np.sqrt(summed(system.comm, (np.abs(products) ** 2).sum(axis=1))) + floors
-    return np.column_stack([totals.real, totals.imag, sizes]).tolist()
+def _measures(comm: MPI.Comm, products: np.ndarray) -> np.ndarray:
+    """Along the distributed last axis: the sum's real and imaginary part, and a size."""
+    totals = summed(comm, products.sum(axis=-1))
+    sizes = np.sqrt(summed(comm, (np.abs(products) ** 2).sum(axis=-1)))
+    return np.stack([totals.real, totals.imag, sizes], axis=-1)
 
 
-def function_measures(system: AffineSystem, numbering: Numbering, block: Any) -> list[list[float]]:
+def _with_noise(measures: np.ndarray, axis: int | None, more: Any = 0.0) -> list[float]:
+    """The measures of a term's parts, with room for the round-off of the largest along `axis`."""
+    sizes = measures[..., 2]
+    sizes += (_NOISE * sizes.max(axis, keepdims=True) + more) / _TOLERANCE
+    return measures.ravel().tolist()
+
+
+def _of_functions(comm: MPI.Comm, numbering: Numbering, block: np.ndarray) -> np.ndarray:
+    return _measures(comm, numbering.to_portable(block.T).T * _probe_values(numbering)[:, 0])
+
+
+def function_measures(comm: MPI.Comm, numbering: Numbering, block: Any) -> list[list[float]]:
     """A few numbers for each of some functions, the same on any partition."""
-    weights = _probe_values(numbering)[:, 0]
-    products = (numbering.to_portable(vector[:, None]).T * weights for vector in block)
-    return [row for each in products for row in _measures(system, each)]
+    return [_of_functions(comm, numbering, vector[None])[0].tolist() for vector in block]
+
+
+def _load_noise(system: AffineSystem) -> np.ndarray:
+    """What a lifted load that cancels may leave in each field's entries, (terms, fields, 1)."""
+    inner = system.inner_product
+    with destroying(inner.matrix.getDiagonal()) as (diagonal,):
+        units = [largest(system.comm, diagonal.array_r[mask]) for mask in system.layout.field_masks]
+    return np.outer(system.load_scales, np.sqrt(units))[..., None] * inner.accuracy / 100
 
 
 def fingerprint(system: AffineSystem, numbering: Numbering) -> dict[str, Any]:
     """For each aspect of the problem: facts, measures and coefficients, where it has them."""
+    comm, fields, fixed = system.comm, system.layout.field_masks, ~system.layout.free
     left, right = _probes(numbering)
-    fixed = ~system.layout.free
+    outer = numbering.near_boundary()
+    tests = fields[:, None] * np.array([outer, ~outer]) * left
 
-    def of_matrices(matrices: Any) -> list[list[float]]:
-        images = (multiply([matrix], right[None])[0] for matrix in matrices)
-        return [row for image in images for row in _measures(system, image * left)]
+    def of_matrix(matrix: Any) -> list[float]:
+        images = multiply([matrix], fields * right)[:, 0]
+        return _with_noise(np.array([_measures(comm, image * tests) for image in images]), -1)
 
-    def of_sum(terms: AffineSum, measures: list[list[float]]) -> dict[str, Any]:
-        return {"coefficients": _without_tables(terms.coefficients).to_json(), "measures": measures}
+    def of_vector(vector: np.ndarray, noise: Any = 0.0) -> list[float]:
+        return _with_noise(_measures(comm, vector * tests), None, noise)
+
+    def of_boundary_values(vector: np.ndarray) -> list[float]:
+        return _with_noise(_of_functions(comm, numbering, fields * fixed * vector), None)
+
+    def of_sum(terms: AffineSum, measures: Iterable[list[float]]) -> dict[str, Any]:
+        coefficients = _without_tables(terms.coefficients).to_json()
+        return {"coefficients": coefficients, "measures": list(measures)}
 
     def of_output(name: str, terms: AffineSum) -> dict[str, Any]:
         if name in system.quadratic:
-            return of_sum(terms, of_matrices(terms.tensors)) | {"facts": [name, "quadratic"]}
-        measures = _measures(system, system.vectors(terms) * left)
-        return of_sum(terms, measures) | {"facts": [name, "linear"]}
+            return of_sum(terms, map(of_matrix, terms.tensors)) | {"facts": [name, "quadratic"]}
+        return of_sum(terms, map(of_vector, system.vectors(terms))) | {"facts": [name, "linear"]}
 
-    # A lifted load may cancel to round-off, which differs between partitions.
-    noise = system.load_scales * system.inner_product.accuracy / (100 * _TOLERANCE)
-    boundary_values = system.vectors(system.lifting) * fixed
+    loads = map(of_vector, system.vectors(system.load), _load_noise(system))
     shapes = system.parameters.shapes
     return {
         "scalar_type": {"facts": SCALAR.name},
         "mesh": {"measures": [[value, 0, value] for value in numbering.geometry_digest().tolist()]},
         "space": {"facts": [int(system.layout.size), int(system.layout.block_size)]},
         "parameters": {"facts": [[name, list(shape)] for name, shape in shapes.items()]},
-        "inner_product": {"measures": of_matrices([system.inner_product.matrix])},
-        "dirichlet_dofs": {"measures": function_measures(system, numbering, [right * fixed])},
-        "lifting": of_sum(system.lifting, function_measures(system, numbering, boundary_values)),
-        "operator": of_sum(system.operator, of_matrices(system.operator.tensors)),
-        "load": of_sum(system.load, _measures(system, system.vectors(system.load) * left, noise)),
+        "inner_product": {"measures": [of_matrix(system.inner_product.matrix)]},
+        "dirichlet_dofs": {"measures": function_measures(comm, numbering, [right * fixed])},
+        "lifting": of_sum(system.lifting, map(of_boundary_values, system.vectors(system.lifting))),
+        "operator": of_sum(system.operator, map(of_matrix, system.operator.tensors)),
+        "load": of_sum(system.load, loads),
         "outputs": [of_output(name, terms) for name, terms in system.outputs.items()],
     }
 
@@ -176,10 +209,14 @@ def _matches(ours: dict[str, Any], theirs: dict[str, Any], parameters: Parameter
 
 
 def _close_measures(ours: Any, theirs: Any) -> np.ndarray | None:
-    if len(ours) != len(theirs):
+    own, other = np.array(ours, float), np.array(theirs, float)
+    if own.shape != other.shape:
         return None
-    own, other = (np.array(rows, float).reshape(len(rows), 3) for rows in (ours, theirs))
-    return (np.abs(own[:, None, :2] - other[:, :2]) <= _TOLERANCE * own[:, None, 2:]).all(axis=2)
+    close = np.ones((len(own), len(own)), bool)
+    for start in range(0, own.shape[-1], 3):
+        gaps = np.abs(own[:, None, start : start + 2] - other[:, start : start + 2])
+        close &= (gaps <= _TOLERANCE * own[:, None, start + 2 : start + 3]).all(axis=2)
+    return close
 
 
 def same_measures(ours: Any, theirs: Any) -> bool:
@@ -235,6 +272,16 @@ def term_orders(ours: dict[str, Any], theirs: dict[str, Any]) -> list[list[int]]
             found = matches.argmax(axis=0).tolist()
             order[:] = found if sorted(found) == order else order
     return orders
+
+
+def in_order_of(ours: dict[str, Any], theirs: dict[str, Any]) -> dict[str, Any]:
+    """Our fingerprint with its terms in the orders that `term_orders` gives."""
+    ours = copy.deepcopy(ours)
+    sums = [ours["operator"], ours["load"], ours["lifting"], *ours["outputs"]]
+    for terms, order in zip(sums, term_orders(ours, theirs), strict=True):
+        for by_term in (terms["measures"], terms["coefficients"]["roots"]):
+            by_term[:] = [by_term[index] for index in order]
+    return ours
 
 
 def reordered(system: AffineSystem, orders: list[list[int]]) -> AffineSystem:

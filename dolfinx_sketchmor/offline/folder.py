@@ -6,6 +6,7 @@ holds either the earlier state or the new one, whenever its writer dies.
 
 from __future__ import annotations
 
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -53,12 +54,14 @@ class Request:
     """What a stored reduction was asked for.
 
     `fit` is what its forms were fitted to, and `given_basis` identifies the user's own vectors.
+    `steps` counts the basis vectors and snapshots that it has.
     """
 
     mu_train: np.ndarray
     settings: Settings
     fit: tuple[np.ndarray, float] | None
     given_basis: list[list[float]]
+    steps: int
 
 
 def save(
@@ -146,6 +149,8 @@ def _pack_space(prefix: str, space: SolutionSpace, arrays: dict[str, np.ndarray]
         "projection": space.projection_name,
         "presumes_definite": space.presumes_definite,
         "worst": space.worst,
+        "true_error": space.true_error,
+        "understatement": space.understatement,
         "finished": space.finished,
     }
 
@@ -169,7 +174,25 @@ def read_request(comm: MPI.Comm, folder: Path, parameter_count: int) -> Request:
             fit = mu_train[:count], require_number("the tol of the fit", header["fit"]["tol"])
         settings = Settings(**{name: header["settings"][name] for name in _SETTINGS})
         given = [[float(real), float(imag), float(n)] for real, imag, n in header["given_basis"]]
-        return Request(mu_train, settings, fit, given)
+        counts = [header["snapshots"], *(entry["size"] for entry in header["spaces"])]
+        steps = sum(require_integer("a basis size", count, 0) for count in counts)
+        return Request(mu_train, settings, fit, given, steps)
+
+
+def require_writable(comm: MPI.Comm, folder: Path) -> None:
+    """Raise the OSError that a save would."""
+    with collectively(comm):
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+
+
+def holds_same_problem(folder: Path, system: AffineSystem, numbering: Numbering) -> bool:
+    """Whether the reduction in `folder` was made for `system`."""
+    ours = fingerprint(system, numbering)
+    with collectively(system.comm), read_archive(folder / INDEX, KIND, VERSION) as archive:
+        theirs = archive.header["fingerprint"]
+        difference = first_difference(fingerprints.in_order_of(ours, theirs), theirs)
+    return system.comm.bcast(difference is None)
 
 
 def another(aspect: str) -> str:
@@ -287,3 +310,5 @@ def _unpack_space(
     space.presumes_definite = require_choice("a flag", entry["presumes_definite"], (True, False))
     space.finished = require_choice("a flag", entry["finished"], (True, False))
     space.worst = None if entry["worst"] is None else require_number("an error", entry["worst"])
+    space.true_error = require_number("an error", entry["true_error"])
+    space.understatement = require_number("a ratio", entry["understatement"])

@@ -10,9 +10,11 @@ from ..online.projections import Projection
 from ..online.residual import ROUND_OFF, SketchedResidual
 from ..system.snapshots import ACCURATE, SnapshotSolver
 from . import sweep
+from .model_sketch import ModelSketch
 from .settings import ROWS_PER_VECTOR, Settings
 from .sketcher import Sketcher, Stream, seed_for
 from .solution_space import NotDefinite, SolutionSpace, Step
+from .spot_check import ORDINARY_RATIO, relative_error
 
 logger = logging.getLogger(__name__)
 
@@ -22,37 +24,84 @@ _LOOSEST_RTOL = 1e-7
 
 
 def train_greedily(
-    space: SolutionSpace, mu_train: np.ndarray, settings: Settings, step: Callable[[str], None]
+    space: SolutionSpace,
+    mu_train: np.ndarray,
+    settings: Settings,
+    step: Callable[[str], None],
+    checks: bool,
 ) -> None:
     """Add snapshots until the delivered model meets `tol` at every training point.
 
-    It also ends at `max_size`, or when a snapshot adds nothing. `step` is called after each one.
+    With `checks`, one more snapshot then tells the true error, and training goes on if that is far
+    above `tol`. It also ends at `max_size`, or when a snapshot adds nothing. `step` is called after
+    each new basis vector.
     """
     solver = SnapshotSolver(space.sketch.system, settings.petsc_options)
-    target = max(settings.tol, ROUND_OFF)
     try:
-        while len(space.sketch) < settings.max_size:
-            _grow_sketch(space, settings)
-            projection, values = _indicators(space, mu_train, settings.seed)
-            if values.max() <= target:
-                values = space.confirmed = space.measure(mu_train)
-                projection = space.projection()
-            worst = float(values.max())
-            record_error(space, worst)
-            logger.info("size %d: largest relative residual %.3e", len(space.sketch), worst)
-            if worst <= target:
-                break
-            mu = mu_train[sweep.worst_point(values)]
-            if not space.sketch.add(_snapshot(space, solver, projection, mu, target / worst)):
-                logger.info("The snapshot at %s adds nothing to the basis.", mu)
-                break
-            space.history.append(Step(len(space.sketch), mu.copy(), np.nan))
-            space.worst = None
+        while (worst := _add_snapshot(space, solver, mu_train, settings, checks)) is not None:
             step(f"residual {worst:.1e}")
     finally:
         solver.release()
     if space.worst is None:
         record_error(space, float(space.measure(mu_train).max()))
+
+
+def _add_snapshot(
+    space: SolutionSpace,
+    solver: SnapshotSolver,
+    mu_train: np.ndarray,
+    settings: Settings,
+    checks: bool,
+) -> float | None:
+    """One step: the largest residual before it, or ``None`` if training has ended."""
+    target, is_full = max(settings.tol, ROUND_OFF), len(space.sketch) >= settings.max_size
+    if is_full:
+        values = space.measure(mu_train)
+        projection = space.projection()
+    else:
+        _grow_sketch(space, settings)
+        projection, values = _indicators(space, mu_train, settings.seed)
+        if values.max() <= target:
+            values = space.confirmed = space.measure(mu_train)
+            projection = space.projection()
+    worst = float(values.max())
+    record_error(space, worst)
+    logger.info("size %d: largest relative residual %.3e", len(space.sketch), worst)
+    if worst <= target:
+        # At round-off, the largest residual may be that of a snapshot in the basis.
+        is_new = ~_is_chosen(space, mu_train)
+        if not (checks and is_new.any()):
+            return None
+        values = np.where(is_new, values, -1.0)
+    elif is_full:
+        return None
+    index = sweep.worst_point(values)
+    mu, system = mu_train[index], space.sketch.system
+    theta, phi = system.operator.coefficients(mu[None]), system.load.coefficients(mu[None])
+    coordinates = projection.solve(theta, phi)[0]
+    snapshot = _snapshot(space.sketch, solver, mu, coordinates, target / max(worst, target))
+    if worst <= target:
+        error = relative_error(space.sketch, mu, snapshot, coordinates)
+        logger.info("size %d: true relative error %.3e at %s", len(space.sketch), error, mu)
+        space.true_error = error
+        if error > target:
+            ratio = error / max(float(values[index]), ROUND_OFF)
+            space.understatement = max(space.understatement, ratio)
+        # Once the residual has proved misleading, one lucky point should not end training.
+        was_misled = any(step.error <= target for step in space.history[:-1])
+        if is_full or error <= target * (1 if was_misled else ORDINARY_RATIO):
+            return None
+    if not space.sketch.add(snapshot):
+        logger.info("The snapshot at %s adds nothing to the basis.", mu)
+        return None
+    space.history.append(Step(len(space.sketch), mu.copy(), np.nan))
+    space.worst, space.true_error = None, 0.0
+    return worst
+
+
+def _is_chosen(space: SolutionSpace, mu_train: np.ndarray) -> np.ndarray:
+    chosen = {step.mu.tobytes() for step in space.history if step.mu is not None}
+    return np.array([mu.tobytes() in chosen for mu in mu_train])
 
 
 def record_error(space: SolutionSpace, error: float) -> None:
@@ -109,15 +158,13 @@ def _compressed(residual: SketchedResidual, seed: np.random.SeedSequence) -> Ske
 
 
 def _snapshot(
-    space: SolutionSpace, solver: SnapshotSolver, projection: Projection, mu: np.ndarray, gap: float
+    sketch: ModelSketch, solver: SnapshotSolver, mu: np.ndarray, coordinates: np.ndarray, gap: float
 ) -> np.ndarray:
     """The solution at `mu`, where the residual has yet to fall by the factor `gap`."""
-    sketch, system = space.sketch, space.sketch.system
     with sketch.sketcher.watch("snapshots"):
         if not sketch.basis:
             return solver.solve(mu)
-        theta, phi = system.operator.coefficients(mu[None]), system.load.coefficients(mu[None])
-        guess = sketch.basis.combine(projection.solve(theta, phi)[0])
+        guess = sketch.basis.combine(coordinates)
         # Whatever the solver leaves is part of the vector that is sketched, so estimates see it.
         rtol = _LOOSEST_RTOL if gap < ACCURATE else min(_LOOSEST_RTOL, max(gap / 10, ACCURATE))
         return solver.solve(mu, guess, rtol)

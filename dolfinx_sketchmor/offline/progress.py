@@ -40,7 +40,7 @@ class Monitor:
     """Is told of each step of training, at a moment when its state is whole."""
 
     def __init__(self, comm: MPI.Comm, progress: bool | None, on_step: Callable[[], None]) -> None:
-        self._comm, self._on_step = comm, on_step
+        self._comm, self.on_step = comm, on_step
         # tqdm takes None to mean: only on a terminal.
         self._hidden = True if comm.rank else None if progress is None else not progress
         self._interrupted = False
@@ -53,7 +53,7 @@ class Monitor:
             def step(status: str) -> None:
                 bar.set_postfix_str(status, refresh=False)
                 bar.update()
-                self._on_step()
+                self.on_step()
                 if any_rank(self._comm, self._interrupted):
                     raise Interrupted
 

@@ -22,8 +22,10 @@ from .progress import Monitor, Stopwatch
 from .settings import FEWEST_ROWS_PER_VECTOR, Settings
 from .sketcher import Sketcher
 from .solution_space import SolutionSpace, Step
+from .spot_check import ORDINARY_RATIO
 
 _POD_CHECK_SLACK = 2.0
+_MISLEADING_RATIO = 1000
 
 
 class Reduction:
@@ -100,8 +102,10 @@ class Reduction:
 
     def _train_greedily(self, name: str, space: SolutionSpace, monitor: Monitor) -> None:
         with monitor.stage(name, len(space.sketch), self.settings.max_size) as step:
-            train_greedily(space, self.mu_train, self.settings, step)
+            train_greedily(space, self.mu_train, self.settings, step, space is self.primal)
         space.finished = True
+        if not self.finished:
+            monitor.on_step()
 
     def _train_by_pod(self, snapshots: Snapshots, monitor: Monitor) -> None:
         solver = SnapshotSolver(self.system, self.settings.petsc_options)
@@ -148,6 +152,7 @@ class Reduction:
                 "partition. Train a new model."
             )
         self.has_foreign_sketches = False
+        is_finer = system.interpolation_tolerance < self.system.interpolation_tolerance
         self.system, self.mu_train, self.settings = system, mu_train, settings
         rows = self.primal.sketch.sketcher.rows
         if settings.keep_basis:
@@ -168,8 +173,15 @@ class Reduction:
         old, sketcher = self.snapshots, self.primal.sketch.sketcher
         if old is not None and old.kept is not None and old.sketcher is not sketcher:
             self.snapshots = Snapshots(sketcher, keep=True)
-            for _, block in old.kept.blocks():
+            # Solutions of a coarser interpolant would cap the accuracy, unseen by the POD.
+            for _, block in () if is_finer else old.kept.blocks():
                 self.snapshots.add(block)
+
+    @property
+    def steps(self) -> int:
+        """The number of basis vectors and snapshots."""
+        spaces = self.primal, *self.duals.values()
+        return len(self.snapshots or ()) + sum(len(space.sketch) for space in spaces)
 
     @property
     def finished(self) -> bool:
@@ -190,7 +202,8 @@ class Reduction:
     @property
     def converged(self) -> bool:
         """Whether training has met `tol`."""
-        return self.error <= max(self.settings.tol, ROUND_OFF)
+        target = max(self.settings.tol, ROUND_OFF)
+        return self.error <= target and self.primal.true_error <= ORDINARY_RATIO * target
 
     def doubts(self, may_miss_tol: bool) -> list[str]:
         """What the user should be warned of."""
@@ -209,6 +222,8 @@ class Reduction:
             f"Training the dual of {name!r}": (space.worst or 0.0, len(space.sketch))
             for name, space in self.duals.items()
         }
+        if self.primal.true_error and not self.converged:
+            errors["Training"] = self.primal.true_error, len(sketch)
         for subject, (error, size) in errors.items():
             if settings.tol and error > target:
                 cause = (
@@ -219,6 +234,12 @@ class Reduction:
                 doubts.append(
                     f"{subject} left an error of {error:.1e} > tol={settings.tol:g}: it {cause}."
                 )
+        if (ratio := self.primal.understatement) > _MISLEADING_RATIO:
+            doubts.append(
+                f"relative_residual understates the error, by a factor of up to {ratio:.0e}, so "
+                "training went by full solves. Judge other answers with validate. If a penalty "
+                "term or a stiff part is the cause, make it a part of inner_product."
+            )
         return doubts
 
     def parts(self) -> ModelParts:
@@ -239,6 +260,8 @@ class Reduction:
             accuracy = (
                 f"relative residual ≤ {primal.worst:.1e} at {len(self.mu_train):,} training points"
             )
+            if primal.true_error:
+                accuracy += f"; true error {primal.true_error:.1e} at one"
             if self.pod is not None:
                 accuracy = f"relative POD error {self.error:.1e}; {accuracy}"
         seconds = sorted(self.watch.seconds.items(), key=lambda item: -item[1])

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .fingerprint import first_difference, same_theta, term_orders
+from .fingerprint import first_difference, in_order_of, same_theta, term_orders
 from .sketcher import Sketches
 
 
@@ -23,7 +22,8 @@ class SketchIdentity(NamedTuple):
         for name, value in self.options.items():
             if other.options[name] != value:
                 return f"{name} ({other.options[name]!r}, not {value!r})"
-        aspect = first_difference(self._in_order_of(other), other.fingerprint)
+        ours = in_order_of(self.fingerprint, other.fingerprint)
+        aspect = first_difference(ours, other.fingerprint)
         if aspect or same_theta(self.theta, other.theta):
             return aspect
         is_srht = self.options["embedding"] == "srht"
@@ -36,14 +36,6 @@ class SketchIdentity(NamedTuple):
                 f"{subject} was made with another {aspect}, so it cannot be merged. Make all "
                 "sketches with the same forms, embedding, sketch_size and seed."
             )
-
-    def _in_order_of(self, other: SketchIdentity) -> dict[str, Any]:
-        ours = copy.deepcopy(self.fingerprint)
-        sums = [ours["operator"], ours["load"], ours["lifting"], *ours["outputs"]]
-        for terms, order in zip(sums, term_orders(ours, other.fingerprint), strict=True):
-            for by_term in (terms["measures"], terms["coefficients"]["roots"]):
-                by_term[:] = [by_term[index] for index in order]
-        return ours
 
     def aligned(self, other: SketchIdentity, sketches: Sketches) -> Sketches:
         """Sketches that were made under `other`, with their terms in our order."""

@@ -47,6 +47,8 @@ class SolutionSpace:
         stale: The last value of the greedy's indicator at each training point.
         confirmed: The last values of the delivered estimate, once it has overruled the indicator.
         worst: The largest delivered estimate on the training set; ``None`` while out of date.
+        true_error: The relative error of this basis at one point; 0 unless the greedy has looked.
+        understatement: The largest ratio of such an error, above `tol`, to its relative residual.
         finished: Whether training has ended for the present settings.
     """
 
@@ -60,6 +62,7 @@ class SolutionSpace:
                 system.operator.coefficients(mu_train)
             )
             self.projection_name = "galerkin" if self.presumes_definite else "sketched_minres"
+        self.understatement = 0.0
         self.reopen(len(mu_train))
 
     def reopen(self, training_size: int) -> None:
@@ -67,6 +70,7 @@ class SolutionSpace:
         self.stale = np.full(training_size, np.inf)
         self.confirmed: np.ndarray | None = None
         self.worst: float | None = None
+        self.true_error = 0.0
         self.finished = False
 
     def projection(self) -> Projection:

@@ -92,6 +92,17 @@ def test_own_basis_can_be_extended_by_the_greedy(problem, mu):
     assert_close(rb.solve(mu[5]).x.array, problem.reference(mu[5]).x.array, 1e-5)
 
 
+def test_own_basis_from_one_function_that_is_overwritten(problem, mu):
+    def solutions():
+        for value in mu[:3]:
+            problem.assign(value)
+            yield problem.linear_problem.solve()
+
+    assert SketchedReducedBasis(problem.forms, mu, basis=solutions()).size == 3
+    with pytest.warns(UserWarning, match=r"same vector 3 times.*\.copy\(\)"):
+        SketchedReducedBasis(problem.forms, mu, basis=list(solutions()))
+
+
 def test_bad_bases_are_refused(problem, mu):
     function = fem.Function(problem.V)
     cases = {

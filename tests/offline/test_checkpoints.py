@@ -141,7 +141,7 @@ SketchedReducedBasis(problem.forms, problem.sample(12), **options)
         assert SketchedReducedBasis.load(tmp_path, flow().forms).size == 3
     solves.count = 3
     assert_same_model(train(checkpoint=tmp_path), unbroken)
-    assert solves.count == unbroken.size
+    assert solves.count == unbroken.size + 1
     assert len(os.listdir(tmp_path)) == 2
 
 
@@ -165,6 +165,43 @@ def test_a_checkpoint_of_another_run_is_refused(shared_tmp_path):
         with pytest.raises(ValueError, match=f"another {name}"):
             train(checkpoint=shared_tmp_path, **options)
     assert SketchedReducedBasis.load(shared_tmp_path, flow().forms).size == size
+
+
+def test_extend_resumes_its_own_checkpoint(shared_tmp_path, solves):
+    unbroken, rb, options = train(), train(), {"tol": 1e-5, "checkpoint": shared_tmp_path}
+    solves.count = 0
+    unbroken.extend(tol=1e-5)
+    total, solves.count, solves.before[2] = solves.count, 0, press_ctrl_c
+    with pytest.raises(KeyboardInterrupt):
+        rb.extend(**options)
+    rb, solves.count = train(), 2
+    rb.extend(**options)
+    assert solves.count == total
+    assert_same_model(rb, unbroken)
+    rb.extend(flow().sample(2, seed=1), tol=1e-6, checkpoint=shared_tmp_path)
+    assert SketchedReducedBasis.load(shared_tmp_path, flow().forms).size == rb.size
+
+
+def test_extend_leaves_the_checkpoint_of_another_run_alone(shared_tmp_path):
+    size, other = train(checkpoint=shared_tmp_path).size, advection(7)
+    runs = {
+        "seed": train(seed=1, tol=1e-4),
+        "tol": train(tol=1e-1),
+        "problem": SketchedReducedBasis(other.forms, flow().sample(12), tol=1e-4, max_size=30),
+    }
+    for name, rb in runs.items():
+        with pytest.raises(ValueError, match=f"holds a run with another {name}"):
+            rb.extend(tol=1e-6, checkpoint=shared_tmp_path)
+        assert rb.converged
+    assert SketchedReducedBasis.load(shared_tmp_path, flow().forms).size == size
+
+
+def test_extend_changes_nothing_if_its_checkpoint_cannot_be_written():
+    rb = train()
+    rb.certify()
+    with pytest.raises(OSError, match="running"):
+        rb.extend(tol=1e-6, checkpoint=Path(__file__) / "running")
+    assert rb.converged and rb.model.why_no_bounds is None
 
 
 def test_a_checkpoint_that_fails_warns_and_training_goes_on(shared_tmp_path, solves):
@@ -225,6 +262,17 @@ def test_a_singular_training_point_leaves_a_usable_basis(method, good, shared_tm
         loaded = SketchedReducedBasis.load(shared_tmp_path, block().forms)
     for mu in mu_train[: rb.size if method == "pod" else 0]:
         assert block().norm(block().reference(mu), loaded.solve(mu)) < 1e-9
+
+
+def test_a_basis_trains_on_without_the_point_that_failed():
+    mu_train = block().sample(20)
+    rb = SketchedReducedBasis(block().forms, mu_train, tol=1e-1)
+    with pytest.raises(SolveError):
+        rb.extend(np.zeros(4))
+    vectors = [rb.basis_function(index) for index in range(rb.size)]
+    rb = SketchedReducedBasis(block().forms, mu_train, basis=vectors)
+    rb.extend()
+    assert rb.converged and rb.size > len(vectors)
 
 
 def test_another_solver_takes_over_from_one_that_failed(shared_tmp_path):

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -221,6 +222,39 @@ def test_another_problem_is_refused(saved, name, monkeypatch):
     aspect, make = OTHER_PROBLEMS[name]
     with pytest.raises(ValueError, match=f"{saved[0].name}.* another {aspect}"):
         SketchedReducedBasis.load(saved[0], make(monkeypatch).forms)
+
+
+def heated_steel(conductivity=15, source=1, penalty=1):
+    """Two fields in SI units, with data whose change is far below the round-off of the rest."""
+    domain = unit_mesh(WORLD, 6, 2)
+    element = basix.ufl.element("Lagrange", "triangle", 1)
+    W = fem.functionspace(domain, basix.ufl.mixed_element([element, element]))
+    (w, T), (z, s), h = ufl.TrialFunctions(W), ufl.TestFunctions(W), constant(domain, 1)
+    E, k, f, big = (constant(domain, value) for value in (2e11, conductivity, source, penalty))
+    a = (E * (inner(grad(w), grad(z)) + inner(w, z)) + k * inner(grad(T), grad(s))) * ufl.dx
+    a += h * inner(T, s) * ufl.dx + big * inner(T, s) * ufl.ds
+    return Problem(a, inner(f, s) * ufl.dx + inner(big, s) * ufl.ds, {"h": h}, 1, 20)
+
+
+@pytest.mark.parametrize(
+    ("penalty", "change", "aspect"),
+    [(1, {"conductivity": 25}, "a"), (1e11, {"conductivity": 25}, "a"), (1e10, {"source": 2}, "L")],
+)
+def test_a_change_beside_far_larger_entries_is_refused(penalty, change, aspect, shared_tmp_path):
+    problem = heated_steel(penalty=penalty)
+    SketchedReducedBasis(problem.forms, problem.sample(5), tol=0, max_size=1).save(shared_tmp_path)
+    assert SketchedReducedBasis.load(shared_tmp_path, heated_steel(penalty=penalty).forms).size == 1
+    # A field's weight may change with its data.
+    with pytest.raises(ValueError, match=f"another (form {aspect}|inner product)"):
+        SketchedReducedBasis.load(shared_tmp_path, heated_steel(penalty=penalty, **change).forms)
+
+
+def test_a_finer_interpolant_makes_a_pod_solve_again():
+    problem = moving_source()
+    mu_train = problem.sample(12)
+    rb = SketchedReducedBasis(problem.forms, mu_train, method="pod", tol=1e-2)
+    rb.extend(tol=1e-8)
+    assert rb.validate(mu_train[:4]).relative_errors.max() < 1e-8
 
 
 @pytest.mark.once
