@@ -11,6 +11,8 @@ failed=()
 # Two processes run at any time, so each gets one thread.
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 NUMBA_NUM_THREADS=1
 
+# Some tests start ranks of their own. A rank that waits should sleep, and not spin.
+export MPIR_CVAR_CH4_PROGRESS_THROTTLE=1
 # The meshes are tiny, so optimising a form would take longer than all its assemblies.
 export XDG_CONFIG_HOME=$PWD/tests/config
 
@@ -27,7 +29,8 @@ suite() {
     done
     echo "=== pytest: $1 build, $2 rank(s) ==="
     exec timeout --verbose --kill-after=10 "$time_limit" "${launcher[@]}" \
-        "$venv/bin/python" -m pytest -q -p no:cacheprovider --durations=5 "${arguments[@]}" </dev/null
+        "$venv/bin/python" -m pytest -q -p no:cacheprovider --durations=5 --share \
+        "${arguments[@]}" </dev/null
 }
 
 # Usage: finish PID NAME

@@ -1,11 +1,13 @@
 """Markers, fixtures and reporting for a suite that runs real and complex, serial and under MPI."""
 
+import argparse
 import os
 import shlex
 import shutil
 import subprocess
 import sys
 import time
+from collections import Counter
 from pathlib import Path
 
 from mpi4py import MPI
@@ -25,10 +27,19 @@ MARKERS = {
     "real_only": ("runs in the real build only", COMPLEX),
     "complex_only": ("runs in the complex build only", not COMPLEX),
     "once": ("runs on one rank of the real build only", PARALLEL or COMPLEX),
+    "any_build": ("runs on one rank; with --share, of the complex build only", PARALLEL),
 }
 
 # A child that inherits these takes itself for a rank of this job.
 LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "HYDRA_", "HYDI_", "MPI_LOCAL", "OMPI_COMM_WORLD_")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--share",
+        action=argparse.BooleanOptionalAction,
+        help="leave some tests to the other build, so that the four runs take less time",
+    )
 
 
 @pytest.hookimpl(trylast=True)
@@ -44,13 +55,33 @@ def pytest_configure(config):
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     for item in items:
         if item.path.is_relative_to(TESTS / "online"):
-            item.add_marker(pytest.mark.once)
+            item.add_marker(pytest.mark.any_build)
+    if config.getoption("share"):
+        share_between_builds(items)
+    for item in items:
         for name, (meaning, skipped) in MARKERS.items():
             if skipped and item.get_closest_marker(name):
                 item.add_marker(pytest.mark.skip(reason=meaning))
+
+
+def share_between_builds(items):
+    """The complex build has less to do on one rank. On several, the builds take cases in turns."""
+
+    def function(item):
+        return item.path, item.originalname
+
+    free = [item for item in items if not any(map(item.get_closest_marker, MARKERS))]
+    counts, turns = Counter(map(function, free)), Counter()
+    for item in free if PARALLEL else ():
+        if counts[function(item)] > 1:
+            turns[function(item)] += 1
+            item.add_marker("real_only" if turns[function(item)] % 2 else "complex_only")
+    for item in items:
+        if item.get_closest_marker("any_build"):
+            item.add_marker("complex_only")
 
 
 def abort_job_on_failure(report):

@@ -65,23 +65,25 @@ def test_api_reference_names_everything_public(module):
 
 
 @pytest.mark.once
-@pytest.mark.parametrize("route", ["wheel", "git"])
-def test_readme_example_runs_from_an_installation(route, tmp_path, run_python):
-    source, target = tmp_path / "source", tmp_path / "installed"
+def test_readme_example_runs_from_a_wheel_and_git_installs_the_same(tmp_path, run_python):
+    source, target, from_git = tmp_path / "source", tmp_path / "installed", tmp_path / "from_git"
     skipped = shutil.ignore_patterns("__pycache__")
     shutil.copytree(ROOT / "dolfinx_sketchmor", source / "dolfinx_sketchmor", ignore=skipped)
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
-    if route == "wheel":
-        run_python(["-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source])
-        (requirement,) = tmp_path.glob("*.whl")
-    else:
-        author = ["-c", "user.name=Test", "-c", "user.email=test@example.invalid"]
-        for command in (["init"], ["add", "."], [*author, "commit", "--no-gpg-sign", "-m", "Test"]):
-            subprocess.run(["git", *command], cwd=source, check=True, capture_output=True)
-        requirement = f"git+{source.as_uri()}"
-    offline = ["--no-index", "--no-deps", "--no-build-isolation"]
-    run_python(["-m", "pip", "install", *offline, "--target", target, requirement])
+    author = ["-c", "user.name=Test", "-c", "user.email=test@example.invalid"]
+    for command in (["init"], ["add", "."], [*author, "commit", "--no-gpg-sign", "-m", "Test"]):
+        subprocess.run(["git", *command], cwd=source, check=True, capture_output=True)
+    run_python(["-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source])
+    install = ["-m", "pip", "install", "--no-index", "--no-deps", "--no-build-isolation"]
+    run_python([*install, "--no-compile", "--target", target, *tmp_path.glob("*.whl")])
+    run_python([*install, "--no-compile", "--target", from_git, f"git+{source.as_uri()}"])
+
+    def files(folder):
+        paths = (path for path in folder.glob("dolfinx_sketchmor/**/*") if path.is_file())
+        return {path.relative_to(folder): path.read_bytes() for path in paths}
+
+    assert files(from_git) == files(target)
     check = f"import dolfinx_sketchmor as s; assert s.__file__.startswith({str(target)!r})\n"
     printed = run_python(check + program(README), env={"PYTHONPATH": target}, cwd=tmp_path)
     size, _, residual = map(float, printed.split())

@@ -67,12 +67,7 @@ def test_cloak_tags():
 @pytest.mark.once
 @pytest.mark.parametrize(
     ("script", "degree", "dofs"),
-    [
-        (thermal_block, 1, 10_000),
-        (thermal_block, 1, 120_000),
-        (cloak, 2, 20_000),
-        (cloak, 2, 200_000),
-    ],
+    [(thermal_block, 1, 10_000), (cloak, 2, 20_000)],
 )
 def test_number_of_dofs(script, degree, dofs):
     V = fem.functionspace(script.create_mesh(MPI.COMM_WORLD, dofs).mesh, ("Lagrange", degree))

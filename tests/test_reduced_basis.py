@@ -4,12 +4,13 @@ import logging
 import pickle
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import LinearProblem
+from dolfinx.fem.petsc import LinearProblem, assemble_vector, set_bc
 from problems import DIRECT, advection, helmholtz, thermal_block
 from ufl import grad, inner
 
@@ -44,14 +45,20 @@ class TrueResidual:
             inner(grad(u), grad(v)) * ufl.dx,
             problem.L - ufl.action(problem.a, self.solution),
             bcs=problem.bcs,
-            petsc_options={**DIRECT, "ksp_reuse_preconditioner": True},
+            petsc_options=DIRECT,
             petsc_options_prefix="riesz_",
         )
+        self.riesz.solve()  # The matrix is assembled and factorised only this once.
 
     def __call__(self, mu, solution):
         self.problem.assign(mu)
         self.solution.x.array[:] = solution.x.array
-        return self.problem.norm(self.riesz.solve())
+        load, bcs = assemble_vector(self.riesz.L), self.problem.bcs
+        load.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        set_bc(load, bcs)
+        self.riesz.solver.solve(load, self.riesz.u.x.petsc_vec)
+        load.destroy()
+        return self.problem.norm(self.riesz.u)
 
 
 @pytest.mark.once
@@ -232,7 +239,7 @@ def test_progress_goes_to_rank_zero_only(block, capsys):
     assert ("greedy" in captured.err) == (MPI.COMM_WORLD.rank == 0)
 
 
-@pytest.mark.serial
+@pytest.mark.once
 def test_one_seed_gives_one_model_on_1_2_and_3_ranks(run_python, tmp_path):
     script = """
 import sys

@@ -118,7 +118,8 @@ def compiled(name: str, form: ufl.Form) -> fem.Form:
     """The untouched form as DOLFINx compiles it."""
     try:
         with deep_recursion():
-            return fem.form(form, dtype=SCALAR)
+            # Spelled as LinearProblem spells it, so that the two share FFCx's cache.
+            return fem.form(form, dtype=SCALAR.type)
     except Exception as error:
         cause = str(error) or "its measures of one kind have different subdomain_data"
         raise ValueError(f"{name} is refused by DOLFINx: {cause:.400}") from error

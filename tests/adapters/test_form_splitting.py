@@ -8,11 +8,12 @@ import pytest
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from form_cases import COMM, arguments, function, square
-from problems import COMPLEX, Problem, block_measure, constant
+from problems import COMPLEX, Problem, block_measure, constant, thermal_block
 from ufl import dS, ds, dx, grad, inner
 
 from dolfinx_sketchmor import ParametricForms
 from dolfinx_sketchmor.adapters import assembly, split_form
+from dolfinx_sketchmor.adapters.checks import compiled
 
 
 @cache
@@ -162,3 +163,8 @@ def test_terms_that_cancel_get_a_warning():
     assert forms.fitted([1, 2, 3], tol=1e-6) is forms
     with pytest.warns(UserWarning, match="terms of L cancel"):
         forms.fitted(1e4 + np.linspace(0, 1, 5), tol=1e-6)
+
+
+def test_the_untouched_form_is_compiled_once_for_the_guard_and_linear_problem():
+    problem = thermal_block(4)
+    assert compiled("a", problem.a).module.__name__ == problem.linear_problem.a.module.__name__

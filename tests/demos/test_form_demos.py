@@ -3,20 +3,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from problems import COMPLEX
 
 DEMOS = Path(__file__).resolve().parents[2] / "demos"
 
-pytestmark = pytest.mark.serial
+pytestmark = pytest.mark.any_build
 
 
 @pytest.fixture
 def run_demo(run_python, tmp_path):
-    """On one rank in the real build and on two in the complex one. Gives a reader of numbers."""
+    """Runs a demo on two ranks, and gives a reader of the numbers that it prints."""
 
     def run(name):
         command = ["-W", "error::UserWarning", DEMOS / f"{name}.py", "--quick"]
-        printed = run_python([*command, "--output", tmp_path], 2 if COMPLEX else 1)
+        printed = run_python([*command, "--output", tmp_path], 2)
         assert (tmp_path / f"{name}.pvd").exists()
         assert float(re.search(r"\nrelative error .* (\S+)\n", printed)[1]) < 2e-3
         return lambda label: np.array(re.findall(rf"{label} (-?\d[\d.e+-]*)", printed), float)

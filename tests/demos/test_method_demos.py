@@ -13,13 +13,9 @@ def numbers(pattern, text):
     return np.array(re.findall(pattern, text), float).T
 
 
-@pytest.mark.serial
-@pytest.mark.parametrize(
-    "ranks",
-    [pytest.param(1, marks=pytest.mark.real_only), pytest.param(2, marks=pytest.mark.complex_only)],
-)
-def test_inverse_problem_demo(run_python, ranks):
-    printed = run_python([DEMOS / "inverse_problem.py", "--quick"], ranks)
+@pytest.mark.once
+def test_inverse_problem_demo(run_python):
+    printed = run_python([DEMOS / "inverse_problem.py", "--quick"], 2)
     model_error, noise = numbers(r"at most (\S+), and the noise is (\S+)", printed)
     assert model_error < noise
     truth, found, spread = numbers(r"true (\S+), found (\S+) ± (\S+)", printed)
