@@ -6,13 +6,21 @@ import os
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from .adapters.forms import ParametricForms
 from .adapters.writers import write_series
+from .arguments import (
+    checked_progress,
+    own_vectors,
+    require_forms,
+    require_valid_solver,
+    shared_path,
+    shared_settings,
+)
+from .checkpoints import Checkpoints, basis_identity
 from .offline.certify import Certification, certificate_doubts, certify
 from .offline.folder import require_writable
 from .offline.pod import PodSummary
@@ -26,7 +34,6 @@ from .online.options import require_choice, require_integer, require_number
 from .online.parts import ModelParts
 from .system.affine import AffineSystem
 from .system.parallel import (
-    any_rank,
     blas_threads,
     collectively,
     require_same_on_all_ranks,
@@ -34,16 +41,7 @@ from .system.parallel import (
 )
 from .system.snapshots import SnapshotSolver
 from .system.solvers import SolveError
-from .training import (
-    Checkpoints,
-    Training,
-    basis_identity,
-    checked_progress,
-    require_forms,
-    require_valid_solver,
-    shared_path,
-    shared_settings,
-)
+from .training import Training
 
 PathLike = str | os.PathLike[str]
 
@@ -128,7 +126,7 @@ class SketchedReducedBasis:
         mu_train = forms._training_set(mu_train)
         checkpoints = Checkpoints.shared(forms, checkpoint, checkpoint_interval)
         progress = checked_progress(forms, progress)
-        vectors = _own_vectors(forms, basis, method)
+        vectors = own_vectors(forms, basis, method)
         settings = replace(settings, max_size=max(settings.max_size, len(vectors)))
         request, resumed = (forms, mu_train, settings), None
         if folder := checkpoints.folder:
@@ -389,32 +387,3 @@ class SketchedReducedBasis:
         if settings.tol:
             title += f", tol={settings.tol:g} {outcome}"
         return "\n  ".join([title, *self._model._parts.describe()])
-
-
-def _own_vectors(forms: ParametricForms, basis: Any, method: str) -> list[np.ndarray]:
-    comm = forms._space.comm
-    require_same_on_all_ranks(comm, "The length of basis", basis is None, "Pass one.")
-    if basis is None:
-        return []
-    if method != "greedy":
-        raise ValueError(
-            f"basis is given, so method={method!r} has nothing to do. For a POD of your own "
-            "snapshots, use SnapshotSketch."
-        )
-    is_list = isinstance(basis, Iterable) and not hasattr(basis, "ufl_shape")
-    vectors: list[np.ndarray] = []
-    end = object()
-    # Each is copied as it comes: a generator may yield one Function again and again.
-    for item in chain(basis if is_list else (), [end]):
-        require_same_on_all_ranks(comm, "The length of basis", item is end, "Pass one.")
-        if item is not end:
-            vectors.append(forms._space.entries(f"basis[{len(vectors)}]", item))
-    if not vectors:
-        raise ValueError("basis is empty or not a list. Pass a list of Functions or Vecs.")
-    if len(vectors) > 1 and not any_rank(comm, any((v != vectors[0]).any() for v in vectors)):
-        warnings.warn(
-            f"basis holds the same vector {len(vectors)} times. LinearProblem.solve() returns one "
-            "Function at every call, so keep a .copy() of each solution.",
-            stacklevel=3,
-        )
-    return vectors

@@ -13,6 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .adapters.forms import ParametricForms
+from .arguments import require_forms, shared_path, shared_settings
 from .offline.assemble_model import model_parts
 from .offline.fingerprint import fingerprint, theta_digest
 from .offline.folder import another, pack_sketches, unpack_sketches
@@ -27,7 +28,6 @@ from .online.model import ReducedModel
 from .online.options import require_choice, require_integer
 from .system.parallel import blas_threads, collectively, require_same_on_all_ranks
 from .system.snapshots import SnapshotSolver
-from .training import require_forms, shared_path, shared_settings
 
 KIND = "snapshot sketch"
 VERSION = 1

@@ -4,82 +4,30 @@ from __future__ import annotations
 
 import copy
 import logging
-import os
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from time import monotonic, perf_counter
-from typing import Any
 
 import numpy as np
 
 from .adapters.forms import ParametricForms
+from .checkpoints import (
+    Checkpoints,
+    basis_identity,
+    differences,
+    occupied,
+    same_goal,
+    stored_request,
+)
 from .offline import folder as folders
-from .offline.fingerprint import function_measures, same_measures
 from .offline.progress import Interrupted, Monitor
 from .offline.reduction import Reduction
 from .offline.settings import Settings
-from .online.options import require_choice, require_number, require_path
 from .online.parts import ModelParts
-from .system.affine import AffineSystem
-from .system.parallel import blas_threads, collectively, require_same_on_all_ranks
-from .system.solvers import LinearSolver, SolveError
+from .system.parallel import blas_threads
+from .system.solvers import SolveError
 
 logger = logging.getLogger(__name__)
-
-
-def require_forms(forms: Any) -> None:
-    """Refuse anything but `ParametricForms`."""
-    if not isinstance(forms, ParametricForms):
-        raise ValueError(
-            f"forms is a {type(forms).__name__}. Pass ParametricForms(a, L, parameters) first."
-        )
-
-
-def shared_path(forms: ParametricForms, argument: str, path: Any) -> Path:
-    """A path that all ranks agree on."""
-    with collectively(forms._space.comm):
-        require_path(argument, path)
-    remedy = "Pass one path that all ranks can reach."
-    require_same_on_all_ranks(forms._space.comm, argument, os.fspath(path), remedy)
-    return Path(path)
-
-
-def shared_settings(forms: ParametricForms, **options: Any) -> Settings:
-    """Checked options that all ranks agree on."""
-    with collectively(forms._space.comm):
-        settings = Settings(**options)
-    for name, value in asdict(settings).items():
-        require_same_on_all_ranks(forms._space.comm, name, value, "Pass one value on all.")
-    return settings
-
-
-def checked_progress(forms: ParametricForms, progress: Any) -> bool | None:
-    """The option `progress`, which may differ between ranks."""
-    with collectively(forms._space.comm):
-        return require_choice("progress", progress, (None, True, False))
-
-
-def require_valid_solver(system: AffineSystem, settings: Settings) -> None:
-    """Let PETSc refuse `petsc_options` now, and not in the middle of a step."""
-    if settings.petsc_options:
-        LinearSolver(system.inner_product.free_matrix, {}, settings.petsc_options).destroy()
-
-
-@dataclass(frozen=True)
-class Checkpoints:
-    """Where to keep the state of training, if anywhere, and how often."""
-
-    folder: Path | None
-    interval: float
-
-    @classmethod
-    def shared(cls, forms: ParametricForms, folder: Any, interval: Any) -> Checkpoints:
-        """From the user's arguments, which all ranks must agree on."""
-        comm = forms._space.comm
-        with collectively(comm):
-            interval = require_number("checkpoint_interval", interval)
-        require_same_on_all_ranks(comm, "checkpoint", folder is None, "Pass it on all ranks.")
-        return cls(None if folder is None else shared_path(forms, "checkpoint", folder), interval)
 
 
 @dataclass
@@ -136,10 +84,10 @@ class Training:
 
         Only its solver may differ, as that is the remedy for a solve that failed.
         """
-        if (stored := _stored_request(folder, forms)) is None:
+        if (stored := stored_request(folder, forms)) is None:
             return None
-        if different := _differences(forms, stored, mu_train, settings, given_basis):
-            raise _occupied(folder, different)
+        if different := differences(forms, stored, mu_train, settings, given_basis):
+            raise occupied(folder, different)
         training = cls.load(folder, forms)[0]
         logger.info("Resuming from the checkpoint in %s.", folder)
         training.reduction.settings = settings
@@ -154,19 +102,19 @@ class Training:
         this run.
         """
         forms, own = self.forms, self.reduction
-        if (stored := _stored_request(folder, forms)) is None:
+        if (stored := stored_request(folder, forms)) is None:
             return None
         mu_train = np.vstack([own.mu_train, more_mu])
-        different = _differences(forms, stored, mu_train, settings, own.given_basis)
+        different = differences(forms, stored, mu_train, settings, own.given_basis)
         is_ahead = stored.steps > own.steps
-        if not different and (is_ahead or len(more_mu) or not _same_goal(own.settings, settings)):
+        if not different and (is_ahead or len(more_mu) or not same_goal(own.settings, settings)):
             return self.resume(folder, forms, mu_train, settings, own.given_basis)
         if not is_ahead:
             earlier = replace(settings, tol=stored.settings.tol, max_size=stored.settings.max_size)
             points = own.mu_train[: len(stored.mu_train)]
-            different = _differences(forms, stored, points, earlier, own.given_basis)
+            different = differences(forms, stored, points, earlier, own.given_basis)
         if different or not folders.holds_same_problem(folder, own.system, forms._space.numbering):
-            raise _occupied(folder, different or ["problem"])
+            raise occupied(folder, different or ["problem"])
         return None
 
     def save(self, folder: Path, parts: ModelParts | None = None) -> None:
@@ -177,7 +125,7 @@ class Training:
         """Prepare to train further."""
         reduction, forms = self.reduction, self.forms
         can_go_on = not reduction.finished and not reduction.has_foreign_sketches
-        if _same_goal(reduction.settings, settings) and can_go_on and not len(more_mu):
+        if same_goal(reduction.settings, settings) and can_go_on and not len(more_mu):
             reduction.settings = settings
             return  # A run that was cut short goes on exactly where it was.
         mu_train = np.vstack([reduction.mu_train, more_mu])
@@ -221,41 +169,3 @@ class Training:
                 raise
             write_checkpoint(0)
         return failures
-
-
-def basis_identity(forms: ParametricForms, vectors: list[np.ndarray]) -> list[list[float]]:
-    """What tells the user's own vectors from others."""
-    return function_measures(forms._space.comm, forms._space.numbering, vectors) if vectors else []
-
-
-def _stored_request(folder: Path, forms: ParametricForms) -> folders.Request | None:
-    comm = forms._space.comm
-    if not comm.bcast((folder / folders.INDEX).exists()):
-        return None
-    return folders.read_request(comm, folder, len(forms._parameters.labels))
-
-
-def _same_goal(first: Settings, second: Settings) -> bool:
-    return replace(first, petsc_options=second.petsc_options) == second
-
-
-def _differences(
-    forms: ParametricForms,
-    stored: folders.Request,
-    mu_train: np.ndarray,
-    settings: Settings,
-    given_basis: list[list[float]],
-) -> list[str]:
-    """The arguments that the stored run had otherwise."""
-    theirs = asdict(replace(stored.settings, petsc_options=settings.petsc_options))
-    same = {name: value == theirs[name] for name, value in asdict(settings).items()}
-    same["mu_train"] = np.array_equal(stored.mu_train, mu_train)
-    same["basis"] = forms._space.comm.bcast(same_measures(given_basis, stored.given_basis))
-    return [name for name, is_same in same.items() if not is_same]
-
-
-def _occupied(folder: Path, different: list[str]) -> ValueError:
-    return ValueError(
-        f"checkpoint {str(folder)!r} holds a run with another {', '.join(different)}. Choose a "
-        "new folder, or go on from it with SketchedReducedBasis.load and extend."
-    )

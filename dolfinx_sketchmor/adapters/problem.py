@@ -1,9 +1,8 @@
 """The user's problem, split and assembled, from which affine systems are made."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -23,8 +22,8 @@ from .branch_cuts import multivalued
 from .constants import ParameterConstants
 from .dirichlet import BoundaryData
 from .factor_values import FactorValues
-from .guard import Cancellation, check_branches, check_split, interpolation_error
-from .interpolation import FINEST, Interpolant, interpolate, tolerance_for
+from .guard import Cancellation, check_branches, check_split
+from .interpolated_forms import interpolate_forms
 from .null_space import require_fixed_constants
 from .outputs import PointValue, as_assemblable, conjugated, point_terms
 from .scalarize import UnsupportedExpression, lowered
@@ -34,17 +33,6 @@ from .split_form import SplitForm
 from .translate import Dependence
 
 TermsOf = Callable[[SplitForm], list[LocalTerm]]
-
-_CHECKED_POINTS = 8
-
-
-class _Interpolation(NamedTuple):
-    """The interpolants at one tolerance, the terms of each form, and each form's error."""
-
-    interpolants: dict[Expr, Interpolant]
-    terms: dict[SplitForm, list[LocalTerm]]
-    tolerance: float
-    errors: dict[str, float]
 
 
 class Problem:
@@ -175,53 +163,6 @@ class Problem:
                 "assembled again. Move it back, or create ParametricForms anew."
             )
 
-    def _interpolants(self, mu_train: np.ndarray, tolerance: float) -> dict[Expr, Interpolant]:
-        interpolants = {}
-        for factor, (name, values) in self.factors.items():
-            try:
-                interpolants[factor] = interpolate(self.space.comm, values, mu_train, tolerance)
-            except UnsupportedExpression as error:
-                raise ValueError(f"{name} {error}") from None
-        return interpolants
-
-    def _interpolate(self, mu_train: np.ndarray, tol: float) -> _Interpolation:
-        """Interpolate each factor as finely as the forms need it.
-
-        The tolerance is relative to a factor's maximum. That is not enough where the factor is
-        small, masked or cancelled, so it falls until each form, and each row of a, is accurate.
-        """
-        found = self._interpolation(mu_train, tolerance_for(tol))
-        goal = 10 * found.tolerance
-        while (error := max(found.errors.values(), default=0)) > goal and found.tolerance > FINEST:
-            finer = max(10 ** np.floor(np.log10(found.tolerance * goal / error / 3)), FINEST)
-            try:
-                found = self._interpolation(mu_train, float(finer))
-            except ValueError:
-                if found.errors.get("a", 0) > goal:
-                    raise
-                break  # A load or an output may all but vanish at some values.
-        for name, error in found.errors.items():
-            if error > max(10 * goal, 1e-9):
-                warnings.warn(
-                    f"{'Some rows of a are' if name == 'a' else f'{name} is'} interpolated to only "
-                    f"{error:.0e}, because a factor that is not separable has too high a contrast "
-                    "or cancels. Narrow the parameter range.",
-                    stacklevel=4,
-                )
-        return found
-
-    def _interpolation(self, mu_train: np.ndarray, tolerance: float) -> _Interpolation:
-        interpolants = self._interpolants(mu_train, tolerance)
-        expansions = {factor: item.expansion for factor, item in interpolants.items()}
-        terms = {split: split.terms(expansions) for split in self._splits.values()}
-        checked = mu_train[:: -(-len(mu_train) // _CHECKED_POINTS)]
-        errors = {
-            name: interpolation_error(self.space.comm, split, terms[split], checked, name == "a")
-            for name, split in self._splits.items()
-            if split.factors
-        }
-        return _Interpolation(interpolants, terms, tolerance, errors)
-
     def check_branches(self, mu_train: np.ndarray) -> None:
         """Refuse a θ that is ambiguous at a training point."""
         for name, whole in self.multivalued_forms.items():
@@ -236,7 +177,9 @@ class Problem:
     def fitted_system(self, mu_train: np.ndarray, tol: float) -> AffineSystem:
         """The system with its factors interpolated and its fields weighed for `mu_train`."""
         self._require_same_mesh()
-        interpolants, terms, tolerance, _ = self._interpolate(mu_train, tol)
+        interpolants, terms, tolerance, _ = interpolate_forms(
+            self.space.comm, self._splits, self.factors, mu_train, tol
+        )
         terms_of = terms.__getitem__
         system = self.system(terms_of, self.inner_product)
         notes = {}
