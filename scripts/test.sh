@@ -11,15 +11,18 @@ failed=()
 # Two processes run at any time, so each gets one thread.
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 NUMBA_NUM_THREADS=1
 
-# Some tests start ranks of their own. A rank that waits should sleep, and not spin.
-export MPIR_CVAR_CH4_PROGRESS_THROTTLE=1
 # The meshes are tiny, so optimising a form would take longer than all its assemblies.
 export XDG_CONFIG_HOME=$PWD/tests/config
 
 # Usage: suite BUILD RANKS. It replaces the shell, so that a signal reaches the whole run.
 suite() {
     local venv=$PWD/.venv-$1 launcher=()
-    (($2 == 1)) || launcher=("$venv/bin/mpiexec" -n "$2")
+    if (($2 == 1)); then
+        # Some tests start ranks of their own, which share the cores and so should not spin.
+        export MPIR_CVAR_CH4_PROGRESS_THROTTLE=1
+    else
+        launcher=("$venv/bin/mpiexec" -n "$2")
+    fi
     # Each build has its own caches, so that neither waits for a form that the other compiles.
     # The mark that a killed compilation leaves would fail every later run.
     export XDG_CACHE_HOME=$venv/cache NUMBA_CACHE_DIR=$venv/cache/numba PATH=$venv/bin:$PATH

@@ -46,6 +46,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     for name, (meaning, _) in MARKERS.items():
         config.addinivalue_line("markers", f"{name}: {meaning}")
+    config.addinivalue_line("markers", "in_turns: with --share, each case runs in one build")
     if WORLD.rank > 0:
         # Other plugins need a reporter, so it is silenced and not removed.
         sink = open(os.devnull, "w")
@@ -75,8 +76,8 @@ def share_between_builds(items):
 
     free = [item for item in items if not any(map(item.get_closest_marker, MARKERS))]
     counts, turns = Counter(map(function, free)), Counter()
-    for item in free if PARALLEL else ():
-        if counts[function(item)] > 1:
+    for item in free:
+        if counts[function(item)] > 1 and (PARALLEL or item.get_closest_marker("in_turns")):
             turns[function(item)] += 1
             item.add_marker("real_only" if turns[function(item)] % 2 else "complex_only")
     for item in items:

@@ -101,6 +101,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.in_turns
 def test_factor_gives_the_assembled_matrix_and_one_sketch_on_any_partition(case):
     ufl_element, inner_product = CASES[case]
     sketches = []

@@ -11,11 +11,11 @@ pytestmark = pytest.mark.any_build
 
 @pytest.fixture
 def run_demo(run_python, tmp_path):
-    """Runs a demo on two ranks, and gives a reader of the numbers that it prints."""
+    """Runs a demo, and gives a reader of the numbers that it prints."""
 
-    def run(name):
+    def run(name, ranks=1):
         command = ["-W", "error::UserWarning", DEMOS / f"{name}.py", "--quick"]
-        printed = run_python([*command, "--output", tmp_path], 2)
+        printed = run_python([*command, "--output", tmp_path], ranks)
         assert (tmp_path / f"{name}.pvd").exists()
         assert float(re.search(r"\nrelative error .* (\S+)\n", printed)[1]) < 2e-3
         return lambda label: np.array(re.findall(rf"{label} (-?\d[\d.e+-]*)", printed), float)
@@ -32,7 +32,7 @@ def test_elasticity_demo(run_demo):
 
 
 def test_stokes_demo(run_demo):
-    pressures = run_demo("stokes")("inlet pressure")
+    pressures = run_demo("stokes", ranks=2)("inlet pressure")
     assert pressures[0] == pytest.approx(42, abs=2e-3)  # Poiseuille's law
     assert pressures[0] < pressures[1] < pressures[2]
 

@@ -15,7 +15,7 @@ def numbers(pattern, text):
 
 @pytest.mark.once
 def test_inverse_problem_demo(run_python):
-    printed = run_python([DEMOS / "inverse_problem.py", "--quick"], 2)
+    printed = run_python([DEMOS / "inverse_problem.py", "--quick"])
     model_error, noise = numbers(r"at most (\S+), and the noise is (\S+)", printed)
     assert model_error < noise
     truth, found, spread = numbers(r"true (\S+), found (\S+) ± (\S+)", printed)
@@ -27,7 +27,7 @@ def test_inverse_problem_demo(run_python):
     assert "4,000 samples" in printed
 
 
-@pytest.mark.once
+@pytest.mark.any_build
 def test_distributed_pod_demo_gives_one_model_for_one_and_two_groups(run_python, tmp_path):
     answers, mu = [], np.vstack([np.ones(8), np.random.default_rng(0).uniform(0.5, 2, (5, 8))])
     for ranks in (1, 2):

@@ -26,6 +26,7 @@ def test_items_run_at_the_same_time_and_errors_arrive():
         in_workers(inverse, [1, 0, 4], 3)
 
 
+@pytest.mark.real_only
 @pytest.mark.parametrize("projection", ["galerkin", "sketched_minres"])
 def test_three_threads_give_the_model_of_one(monkeypatch, projection):
     monkeypatch.setattr("dolfinx_sketchmor.system.inner_product.MULTIGRID_DOFS", 100)

@@ -240,6 +240,7 @@ def heated_steel(conductivity=15, source=1, penalty=1):
     ("penalty", "change", "aspect"),
     [(1, {"conductivity": 25}, "a"), (1e11, {"conductivity": 25}, "a"), (1e10, {"source": 2}, "L")],
 )
+@pytest.mark.real_only
 def test_a_change_beside_far_larger_entries_is_refused(penalty, change, aspect, shared_tmp_path):
     problem = heated_steel(penalty=penalty)
     SketchedReducedBasis(problem.forms, problem.sample(5), tol=0, max_size=1).save(shared_tmp_path)

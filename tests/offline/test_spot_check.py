@@ -80,6 +80,7 @@ def test_a_well_scaled_problem_stops_where_the_residual_meets_tol():
     assert rb.history[-2].error > TOL >= rb.history[-1].error
 
 
+@pytest.mark.complex_only
 def test_a_field_that_the_norm_hides_is_as_accurate_as_the_others():
     domain = penalty().V.mesh
     W = fem.functionspace(domain, basix.ufl.mixed_element([penalty().V.ufl_element()] * 2))

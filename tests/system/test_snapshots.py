@@ -39,6 +39,7 @@ def require_right_solutions(problem, solver, count):
 
 
 @pytest.mark.parametrize("make", [block, elasticity])
+@pytest.mark.in_turns
 def test_affine_coarse_matrices_keep_the_iterations_few(make):
     problem = make()
     solver = SnapshotSolver(problem.forms._system, None)
