@@ -14,7 +14,7 @@ from .halo import Halo
 from .parallel import thread_count
 
 WIDTH = ROW_LANES
-_ROWS_PER_THREAD = 20_000
+_ENTRIES_PER_THREAD = 100_000
 
 
 class BlockMatrix:
@@ -42,7 +42,7 @@ class BlockMatrix:
         values: np.ndarray = (scale * local.data.real).astype(precision)
         self._csr = local.indptr.astype(np.uint64), columns.astype(np.uint32), values
         self.owned_rows, self.source_rows = local.shape[0], self._halo.local_size
-        threads = max(1, min(thread_count(comm), self.owned_rows // _ROWS_PER_THREAD))
+        threads = max(1, min(thread_count(comm), local.nnz // _ENTRIES_PER_THREAD))
         cuts = np.linspace(0, self.owned_rows, threads + 1).astype(int).tolist()
         self._shares = list(pairwise(cuts))
 
