@@ -281,7 +281,7 @@ class SketchedReducedBasis:
             petsc_options: New options for the full solves, in place of the earlier ones.
             progress: As for the constructor.
             checkpoint: A folder to keep the state in: a new one, or one with an earlier state of
-                this run. The same call resumes from it; so do `load` and ``extend()``.
+                this run. To resume, run the script again, or `load` it and call ``extend()``.
             checkpoint_interval: As for the constructor.
         """
         self._require_whole("extend")

@@ -96,7 +96,7 @@ class Training:
         return training
 
     def successor(self, folder: Path, more_mu: np.ndarray, settings: Settings) -> Training | None:
-        """The state in `folder`, if this very extension has got further there than here.
+        """The state in `folder`, if it is that of this very extension and worth going on from.
 
         Otherwise the folder is about to be overwritten, so it may hold only an earlier state of
         this run.
@@ -107,14 +107,18 @@ class Training:
         mu_train = np.vstack([own.mu_train, more_mu])
         different = differences(forms, stored, mu_train, settings, own.given_basis)
         is_ahead = stored.steps > own.steps
-        if not different and (is_ahead or len(more_mu) or not same_goal(own.settings, settings)):
+        if not different and (is_ahead or settings.tol < own.settings.tol):
             return self.resume(folder, forms, mu_train, settings, own.given_basis)
         if not is_ahead:
             earlier = replace(settings, tol=stored.settings.tol, max_size=stored.settings.max_size)
-            points = own.mu_train[: len(stored.mu_train)]
+            points = mu_train[: len(stored.mu_train)]
             different = differences(forms, stored, points, earlier, own.given_basis)
-        if different or not folders.holds_same_problem(folder, own.system, forms._space.numbering):
-            raise occupied(folder, different or ["problem"])
+        if different:
+            raise occupied(folder, different)
+        # The forms may have been interpolated anew since.
+        system = (forms.fitted(*stored.fit) if stored.fit else forms)._system
+        if not folders.holds_same_problem(folder, system, forms._space.numbering):
+            raise occupied(folder, ["problem"])
         return None
 
     def save(self, folder: Path, parts: ModelParts | None = None) -> None:
@@ -130,9 +134,11 @@ class Training:
             return  # A run that was cut short goes on exactly where it was.
         mu_train = np.vstack([reduction.mu_train, more_mu])
         # The fields' weights stay as they are unless the interpolation must improve anyway.
-        if len(reduction.system.interpolation_errors):
-            if len(more_mu) or settings.tol < reduction.settings.tol:
+        if len(more_mu) or settings.tol < reduction.settings.tol:
+            if len(reduction.system.interpolation_errors):
                 forms = forms.fitted(mu_train, settings.tol)
+            else:
+                forms._check_at(mu_train, settings.tol)
         reduction.revise(forms._system, mu_train, settings)
         self.forms = forms
 

@@ -122,17 +122,20 @@ class ParametricForms:
         """
         training = self._training_set(mu_train)
         tol = require_number("tol", tol)
-        for cancellation in self._cancellations:
-            cancellation.check(training, tol)
-        if self._problem is None:
-            return self
-        self._problem.check_branches(training)
-        if not (self._problem.factors or self._problem.weighs_fields):
+        self._check_at(training, tol)
+        if self._problem is None or not (self._problem.factors or self._problem.weighs_fields):
             return self
         fitted = copy.copy(self)
         fitted._affine = self._problem.fitted_system(training, tol)
         fitted._fit = training, tol
         return fitted
+
+    def _check_at(self, mu_train: np.ndarray, tol: float) -> None:
+        """Warn or raise if the affine sums are not the forms at these values."""
+        for cancellation in self._cancellations:
+            cancellation.check(mu_train, tol)
+        if self._problem is not None:
+            self._problem.check_branches(mu_train)
 
     @property
     def _system(self) -> AffineSystem:

@@ -81,6 +81,7 @@ class Problem:
             self.norm_names = []
             norms.check_user_form(inner_product, self.constants)
         # A bound of the user's holds for the norm that the user expects.
+        self._has_default_norm = inner_product is None
         is_ours = inner_product is None and not isinstance(self._stability, Coefficients)
         self.weighs_fields = is_ours and len(self.norm_names) > 1
         self.length = norms.length_unit(self.space) if is_ours else 1.0
@@ -229,7 +230,13 @@ class Problem:
         )
         require_fixed_constants(system, self.space)
         quadratic = frozenset(name for name, found in self._arguments.items() if len(found) == 2)
-        return replace(system, outputs=outputs, quadratic=quadratic, stability=self._stability)
+        return replace(
+            system,
+            outputs=outputs,
+            quadratic=quadratic,
+            stability=self._stability,
+            judges_fields=self._has_default_norm,
+        )
 
 
 def _label(name: str) -> str:

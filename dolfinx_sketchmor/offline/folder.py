@@ -54,7 +54,7 @@ class Request:
     """What a stored reduction was asked for.
 
     `fit` is what its forms were fitted to, and `given_basis` identifies the user's own vectors.
-    `steps` counts the basis vectors and snapshots that it has.
+    `steps` is as for a `Reduction`.
     """
 
     mu_train: np.ndarray
@@ -174,7 +174,8 @@ def read_request(comm: MPI.Comm, folder: Path, parameter_count: int) -> Request:
             fit = mu_train[:count], require_number("the tol of the fit", header["fit"]["tol"])
         settings = Settings(**{name: header["settings"][name] for name in _SETTINGS})
         given = [[float(real), float(imag), float(n)] for real, imag, n in header["given_basis"]]
-        counts = [header["snapshots"], *(entry["size"] for entry in header["spaces"])]
+        sizes = [entry["size"] for entry in header["spaces"]]
+        counts = sizes if settings.method == "greedy" else [header["snapshots"], *sizes[1:]]
         steps = sum(require_integer("a basis size", count, 0) for count in counts)
         return Request(mu_train, settings, fit, given, steps)
 

@@ -81,7 +81,8 @@ def _add_snapshot(
     coordinates = projection.solve(theta, phi)[0]
     snapshot = _snapshot(space.sketch, solver, mu, coordinates, target / max(worst, target))
     if worst <= target:
-        error = relative_error(space.sketch, mu, snapshot, coordinates)
+        rtol = float((settings.petsc_options or {}).get("ksp_rtol") or 0)
+        error = relative_error(space.sketch, mu, snapshot, coordinates, rtol)
         logger.info("size %d: true relative error %.3e at %s", len(space.sketch), error, mu)
         space.true_error = error
         if error > target:

@@ -179,9 +179,9 @@ class Reduction:
 
     @property
     def steps(self) -> int:
-        """The number of basis vectors and snapshots."""
-        spaces = self.primal, *self.duals.values()
-        return len(self.snapshots or ()) + sum(len(space.sketch) for space in spaces)
+        """The number of solutions that the bases were made from."""
+        primal = self.primal.sketch if self.snapshots is None else self.snapshots
+        return len(primal) + sum(len(space.sketch) for space in self.duals.values())
 
     @property
     def finished(self) -> bool:
@@ -237,8 +237,9 @@ class Reduction:
         if (ratio := self.primal.understatement) > _MISLEADING_RATIO:
             doubts.append(
                 f"relative_residual understates the error, by a factor of up to {ratio:.0e}, so "
-                "training went by full solves. Judge other answers with validate. If a penalty "
-                "term or a stiff part is the cause, make it a part of inner_product."
+                "training went by full solves. Judge other answers with validate. For a penalty "
+                "term or a stiff part, make it a part of inner_product; for a field that is too "
+                "small to matter, pass any inner_product."
             )
         return doubts
 

@@ -17,9 +17,12 @@ _NOISE = 1e-9
 
 
 def relative_error(
-    sketch: ModelSketch, mu: np.ndarray, snapshot: np.ndarray, coordinates: np.ndarray
+    sketch: ModelSketch, mu: np.ndarray, snapshot: np.ndarray, coordinates: np.ndarray, rtol: float
 ) -> float:
-    """The error of the reduced solution, relative to the full one, in the field that is worst."""
+    """The error of the reduced solution, relative to the full one, in the field that is worst.
+
+    `rtol` is what the user has asked of an iterative solver, or 0.
+    """
     system, norms = sketch.system, sketch.system.inner_product.norms
     solutions = (snapshot + system.vector_at(system.lifting, mu))[None]
     if sketch.basis is None:
@@ -28,14 +31,17 @@ def relative_error(
         rests = snapshot[None]
         errors = np.linalg.norm(sketched - coordinates @ sketch.vectors, keepdims=True)
     else:
-        solutions = system.layout.field_masks * solutions
-        rests = system.layout.field_masks * (snapshot - sketch.basis.combine(coordinates))
+        masks = system.layout.field_masks if system.judges_fields else np.ones((1, 1))
+        solutions = masks * solutions
+        rests = masks * (snapshot - sketch.basis.combine(coordinates))
         errors = norms(rests)
     sizes, worst = norms(solutions), 0.0
     whole = np.linalg.norm(sizes)
+    # A field that should be zero holds whatever the solver leaves.
+    least_size = np.clip(100 * rtol, _NOISE, 0.1) * whole
     for rest, solution, error, size in zip(rests, solutions, errors, sizes, strict=True):
         # The entries tell round-off where the norm cannot, as for a constant in a seminorm.
         is_visible = largest(system.comm, rest) > _NOISE * largest(system.comm, solution)
-        if is_visible and size > _NOISE * whole and error > max(_NOISE * size, NEGLIGIBLE * whole):
+        if is_visible and size > least_size and error > max(_NOISE * size, NEGLIGIBLE * whole):
             worst = max(worst, float(error / size))
     return system.comm.bcast(worst)

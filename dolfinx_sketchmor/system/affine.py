@@ -38,6 +38,7 @@ class AffineSystem:
         stability: The user's η(μ), ``"scm"``, or ``None``.
         interpolation_errors: An error indicator for each factor that is interpolated.
         interpolation_tolerance: What those factors were interpolated to.
+        judges_fields: Whether each field must be accurate, and not only their sum in the norm.
         notes: Lines for people.
     """
 
@@ -54,6 +55,7 @@ class AffineSystem:
     stability: Coefficients | str | None = None
     interpolation_errors: Coefficients = field(default_factory=lambda: Coefficients([]))
     interpolation_tolerance: float = 0.0
+    judges_fields: bool = False
     notes: dict[str, str] = field(default_factory=dict)
 
     @classmethod

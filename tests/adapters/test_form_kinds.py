@@ -218,6 +218,9 @@ def test_a_square_root_on_its_branch_cut_is_that_of_dolfinx_or_is_refused(sign):
     else:
         with pytest.raises(ValueError, match=r"a has sqrt\(.*\) on its branch cut"):
             SketchedReducedBasis(problem.forms, problem.sample(30))
+        rb = SketchedReducedBasis(problem.forms, [0.1, 0.5] if sign > 0 else [4, 5])
+        with pytest.raises(ValueError, match="on its branch cut"):
+            rb.extend([2])
 
 
 def test_the_natural_norm_suits_a_mesh_in_micrometres():

@@ -182,6 +182,14 @@ def test_extend_resumes_its_own_checkpoint(shared_tmp_path, solves):
     assert SketchedReducedBasis.load(shared_tmp_path, flow().forms).size == rb.size
 
 
+def test_extend_never_goes_back_to_an_earlier_checkpoint(shared_tmp_path):
+    rb = train(checkpoint=shared_tmp_path)
+    rb.extend(tol=1e-6)
+    size = rb.size
+    rb.extend(tol=3e-3, checkpoint=shared_tmp_path)
+    assert rb.size == SketchedReducedBasis.load(shared_tmp_path, flow().forms).size == size
+
+
 def test_extend_leaves_the_checkpoint_of_another_run_alone(shared_tmp_path):
     size, other = train(checkpoint=shared_tmp_path).size, advection(7)
     runs = {

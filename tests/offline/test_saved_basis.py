@@ -250,11 +250,13 @@ def test_a_change_beside_far_larger_entries_is_refused(penalty, change, aspect, 
         SketchedReducedBasis.load(shared_tmp_path, heated_steel(penalty=penalty, **change).forms)
 
 
-def test_a_finer_interpolant_makes_a_pod_solve_again():
+def test_a_finer_interpolant_makes_a_pod_solve_again(shared_tmp_path):
     problem = moving_source()
     mu_train = problem.sample(12)
     rb = SketchedReducedBasis(problem.forms, mu_train, method="pod", tol=1e-2)
-    rb.extend(tol=1e-8)
+    rb.save(shared_tmp_path)
+    rb.extend(tol=1e-4)
+    rb.extend(tol=1e-8, checkpoint=shared_tmp_path)
     assert rb.validate(mu_train[:4]).relative_errors.max() < 1e-8
 
 

@@ -1,5 +1,6 @@
 """Where a small residual does not mean a small error, training goes by full solves."""
 
+from dataclasses import replace
 from functools import cache
 
 import basix.ufl
@@ -95,3 +96,5 @@ def test_a_field_that_the_norm_hides_is_as_accurate_as_the_others():
         dofs = W.sub(1).dofmap.list
         expected = problem.reference(mu).x.array[dofs]
         np.testing.assert_allclose(rb.solve(mu).x.array[dofs], expected, rtol=TOL)
+    problem = replace(problem, inner_product=(inner(u, v) + 1e-12 * inner(c, q)) * dx)
+    assert SketchedReducedBasis(problem.forms, problem.sample(100), tol=TOL).size < rb.size
