@@ -7,7 +7,7 @@ import shutil
 import subprocess
 import sys
 import time
-from collections import Counter
+import zlib
 from pathlib import Path
 
 from mpi4py import MPI
@@ -69,20 +69,20 @@ def pytest_collection_modifyitems(config, items):
 
 
 def share_between_builds(items):
-    """The complex build has less to do on one rank. On several, the builds take cases in turns."""
-
-    def function(item):
-        return item.path, item.originalname
-
-    free = [item for item in items if not any(map(item.get_closest_marker, MARKERS))]
-    counts, turns = Counter(map(function, free)), Counter()
-    for item in free:
-        if counts[function(item)] > 1 and (PARALLEL or item.get_closest_marker("in_turns")):
-            turns[function(item)] += 1
-            item.add_marker("real_only" if turns[function(item)] % 2 else "complex_only")
+    """The builds take turns with `in_turns` cases, and on several ranks with all tests."""
     for item in items:
         if item.get_closest_marker("any_build"):
             item.add_marker("complex_only")
+        if any(map(item.get_closest_marker, MARKERS)):
+            continue
+        if item.get_closest_marker("in_turns"):
+            # Cases with the same first parameter stay together, and share their forms.
+            key = item.callspec.id.split("-")[0]
+        elif PARALLEL:
+            key = item.nodeid
+        else:
+            continue
+        item.add_marker("complex_only" if zlib.crc32(key.encode()) % 2 else "real_only")
 
 
 def abort_job_on_failure(report):

@@ -111,6 +111,7 @@ def test_a_mesh_that_has_moved_is_refused():
         points /= 2
 
 
+@pytest.mark.real_only
 def test_cells_facets_and_end_points_share_one_interpolant():
     domain = mesh.create_unit_interval(COMM, 8)
     V = fem.functionspace(domain, ("DG", 1))
@@ -123,6 +124,7 @@ def test_cells_facets_and_end_points_share_one_interpolant():
     assert repr(rb.forms).count("between its points") == 1
 
 
+@pytest.mark.complex_only
 def test_upwinding_with_a_parametric_direction():
     domain = square(3)
     V = fem.functionspace(domain, ("DG", 0))

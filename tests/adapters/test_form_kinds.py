@@ -35,11 +35,13 @@ def reduced(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.in_turns
 def test_solution_and_outputs_match_linear_problem(kind):
     assert_reduces(kind(), reduced(kind))
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.in_turns
 def test_q_factors_the_natural_inner_product(kind):
     problem = kind()
     solution = problem.reference(problem.sample(1)[0])
@@ -60,6 +62,7 @@ def test_q_factors_the_natural_inner_product(kind):
         (cases.darcy, 3, 0),
     ],
 )
+@pytest.mark.in_turns
 def test_term_counts(kind, operator, lifting):
     assert (len(kind().forms.operator), len(kind().forms.lifting)) == (operator, lifting)
 
@@ -75,11 +78,13 @@ def test_term_counts(kind, operator, lifting):
         (cases.darcy, "hdiv + l2"),
     ],
 )
+@pytest.mark.in_turns
 def test_natural_inner_products(kind, norm):
     assert f"inner product: {norm}\n" in repr(kind().forms)
 
 
 @pytest.mark.parametrize("kind", [cases.supg, cases.stokes, cases.elasticity])
+@pytest.mark.in_turns
 def test_boundary_values_are_exact_with_one_basis_vector(kind):
     problem = kind()
     mu = problem.sample(1, seed=2)[0]
@@ -101,6 +106,7 @@ def test_boundary_values_are_exact_with_one_basis_vector(kind):
         (cases.mixed_elasticity, [1, 1, 1e-16]),
     ],
 )
+@pytest.mark.in_turns
 def test_accuracy_does_not_depend_on_units(kind, scales):
     problem = kind()
     rb = SketchedReducedBasis(problem.forms, problem.sample(60) * scales, tol=1e-7, max_size=40)
@@ -139,6 +145,7 @@ def test_a_lifted_load_that_cancels_needs_no_basis():
         (cases.nedelec, "field.pvd", ["u"]),
     ],
 )
+@pytest.mark.in_turns
 def test_write_gives_paraview_a_step_for_each_value(kind, name, arrays, shared_tmp_path):
     reduced(kind).write(shared_tmp_path / name, kind().sample(2))
     COMM.barrier()

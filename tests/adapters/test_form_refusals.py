@@ -119,7 +119,6 @@ if COMM.size > 1:
 
 
 @pytest.mark.parametrize("message", REFUSED)
-@pytest.mark.in_turns
 def test_refusal(message):
     with pytest.raises(ValueError, match=message):
         ParametricForms(**sound().options | REFUSED[message](sound()))

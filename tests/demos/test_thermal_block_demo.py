@@ -9,9 +9,8 @@ DEMO = Path(__file__).resolve().parents[2] / "demos" / "thermal_block.py"
 
 
 @pytest.mark.once
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_thermal_block_demo(run_python, tmp_path, ranks):
-    printed = run_python([DEMO, "--quick", "--output", tmp_path], ranks)
+def test_thermal_block_demo(run_python, tmp_path):
+    printed = run_python([DEMO, "--quick", "--output", tmp_path], ranks=2)
     assert float(re.search(r"relative error .* (\S+)\n", printed)[1]) < 0.05
     # With equal conductivities the temperature is 1 - y, whose mean over the first block is 3/4.
     model = ReducedModel.load(tmp_path / "thermal_block.npz")

@@ -13,6 +13,9 @@ from stored_files import DATA, assert_recorded_answers, damage, fuzz, unpacked
 from dolfinx_sketchmor import SketchedReducedBasis
 from dolfinx_sketchmor.offline.folder import INDEX, VERSION
 
+# Each build has its own folders, so it cannot leave them to the other.
+pytestmark = getattr(pytest.mark, f"{BUILD}_only")
+
 FOLDERS = sorted(path.parent for path in DATA.glob(f"reduction_v*_{BUILD}_*/{INDEX}"))
 each_folder = pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: path.name)
 
