@@ -239,7 +239,7 @@ def test_progress_goes_to_rank_zero_only(block, capsys):
     assert ("greedy" in captured.err) == (MPI.COMM_WORLD.rank == 0)
 
 
-@pytest.mark.once
+@pytest.mark.any_build
 def test_one_seed_gives_one_model_on_1_2_and_3_ranks(run_python, tmp_path):
     script = """
 import sys
