@@ -3,7 +3,7 @@
 A cube of 2×2×2 blocks is heated from below and held at zero on top. Each block has its own
 conductivity in [0.1, 10], and we want the mean temperature of the first block for any of them.
 
-    python demos/thermal_block.py            # 60,000 dofs, about a minute
+    python demos/thermal_block.py            # 60,000 dofs, a minute or two
     python demos/thermal_block.py --paper    # 120,000 dofs, 10,000 training points, 100 vectors
     mpiexec -n 2 python demos/thermal_block.py
 """

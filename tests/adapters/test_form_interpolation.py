@@ -71,7 +71,7 @@ def test_a_load_far_below_its_factor_is_accurate(kind):
     V, _ = space()
     (u, v), rate = arguments(V), constant(V.mesh, 1)
     mask = function(V, lambda x: (x[0] > 0.7) if kind == "masked" else 1 + 0 * x[0])
-    one, (low, high) = (0, (5, 20)) if kind == "masked" else (1, (1e-4, 1e-3))
+    one, (low, high) = (0, (5, 20)) if kind == "masked" else (1, (1e-7, 1e-6))
     source = mask * (ufl.exp(-rate * ufl.SpatialCoordinate(V.mesh)[0]) - constant(V.mesh, one))
     a, L = (inner(grad(u), grad(v)) + inner(u, v)) * dx, inner(source, v) * dx(degree=2)
     problem = Problem(a, L, {"rate": rate}, low, high)

@@ -98,3 +98,16 @@ def test_a_field_that_the_norm_hides_is_as_accurate_as_the_others():
         np.testing.assert_allclose(rb.solve(mu).x.array[dofs], expected, rtol=TOL)
     problem = replace(problem, inner_product=(inner(u, v) + 1e-12 * inner(c, q)) * dx)
     assert SketchedReducedBasis(problem.forms, problem.sample(100), tol=TOL).size < rb.size
+
+
+@pytest.mark.once
+def test_what_a_loose_solver_leaves_in_a_zero_field_is_no_error():
+    """The second field is driven by u - 1, and u is 1 everywhere."""
+    domain = penalty().V.mesh
+    W = fem.functionspace(domain, basix.ufl.mixed_element([penalty().V.ufl_element()] * 2))
+    (u, c), (v, q), k = ufl.TrialFunctions(W), ufl.TestFunctions(W), constant(domain, 1)
+    a = k * inner(grad(u), grad(v)) + inner(grad(c), grad(q)) + inner(u, v) + inner(c - u, q)
+    problem = Problem(a * dx, inner(1, v - q) * dx, {"k": k}, 0.1, 10)
+    options = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-3}
+    rb = SketchedReducedBasis(problem.forms, problem.sample(30), tol=0.1, petsc_options=options)
+    assert rb.converged and rb.size == 1
