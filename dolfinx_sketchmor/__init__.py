@@ -12,10 +12,10 @@ if TYPE_CHECKING:
     from .adapters.forms import ParametricForms
     from .adapters.outputs import PointValue
     from .online.model import Evaluation, ReducedModel
-    from .online.sampling import LogUniform, ParameterRanges, Uniform
+    from .parameters.sampling import LogUniform, ParameterRanges, Uniform
     from .reduced_basis import SketchedReducedBasis
     from .snapshot_sketch import SnapshotSketch
-    from .system.solvers import SolveError
+    from .solvers.linear import SolveError
 
 __version__ = "0.1.0"
 
@@ -38,15 +38,15 @@ __all__ = [
 _MODULES = {
     "DirichletProfile": "adapters.dirichlet",
     "Evaluation": "online.model",
-    "LogUniform": "online.sampling",
-    "ParameterRanges": "online.sampling",
+    "LogUniform": "parameters.sampling",
+    "ParameterRanges": "parameters.sampling",
     "ParametricForms": "adapters.forms",
     "PointValue": "adapters.outputs",
     "ReducedModel": "online.model",
     "SketchedReducedBasis": "reduced_basis",
     "SnapshotSketch": "snapshot_sketch",
-    "SolveError": "system.solvers",
-    "Uniform": "online.sampling",
+    "SolveError": "solvers.linear",
+    "Uniform": "parameters.sampling",
 }
 
 
@@ -56,7 +56,7 @@ def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     try:
-        if not _MODULES[name].startswith("online."):
+        if not _MODULES[name].startswith(("online.", "parameters.")):
             import_module("mpi4py.MPI")  # It loads libmpi, which DOLFINx and PETSc then find.
         return getattr(import_module(f".{_MODULES[name]}", __name__), name)
     except ModuleNotFoundError as error:

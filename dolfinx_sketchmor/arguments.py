@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from .adapters.forms import ParametricForms
+from .distributed.ranks import any_rank, collectively, require_same_on_all_ranks
 from .offline.settings import Settings
-from .online.options import require_choice, require_path
+from .parameters.options import require_choice, require_path
+from .solvers.linear import LinearSolver
 from .system.affine import AffineSystem
-from .system.parallel import any_rank, collectively, require_same_on_all_ranks
-from .system.solvers import LinearSolver
 
 
 def require_forms(forms: Any) -> None:

@@ -20,27 +20,27 @@ from .arguments import (
     shared_path,
     shared_settings,
 )
-from .checkpoints import Checkpoints, basis_identity
-from .offline.certify import Certification, certificate_doubts, certify
-from .offline.folder import require_writable
-from .offline.pod import PodSummary
-from .offline.progress import Interrupted
-from .offline.settings import Settings
-from .offline.solution_space import Step
-from .offline.storage import VectorStore
-from .offline.validation import Validation, validate
-from .online.model import Evaluation, ReducedModel
-from .online.options import require_choice, require_integer, require_number
-from .online.parts import ModelParts
-from .system.affine import AffineSystem
-from .system.parallel import (
+from .distributed.ranks import (
     blas_threads,
     collectively,
     require_same_on_all_ranks,
     thread_count,
 )
+from .offline.certify import Certification, certificate_doubts, certify
+from .offline.growing_arrays import VectorStore
+from .offline.pod import PodSummary
+from .offline.progress import Interrupted
+from .offline.settings import Settings
+from .offline.solution_space import Step
+from .offline.validation import Validation, validate
+from .online.model import Evaluation, ReducedModel
+from .online.parts import ModelParts
+from .parameters.options import require_choice, require_integer, require_number
+from .solvers.linear import SolveError
+from .storage.checkpoints import Checkpoints, basis_identity
+from .storage.folder import require_writable
+from .system.affine import AffineSystem
 from .system.snapshots import SnapshotSolver
-from .system.solvers import SolveError
 from .training import Training
 
 PathLike = str | os.PathLike[str]

@@ -14,19 +14,19 @@ import numpy as np
 
 from .adapters.forms import ParametricForms
 from .arguments import require_forms, shared_path, shared_settings
+from .distributed.ranks import blas_threads, collectively, require_same_on_all_ranks
 from .offline.assemble_model import model_parts
-from .offline.fingerprint import fingerprint, theta_digest
-from .offline.folder import another, pack_sketches, unpack_sketches
 from .offline.pod import PodSummary, Snapshots
 from .offline.progress import Stopwatch
 from .offline.reduction import check_request, sketch_doubts
 from .offline.settings import MAX_ROWS, Settings
-from .offline.sketch_identity import SketchIdentity
 from .offline.sketcher import Sketcher, Sketches
 from .online.archive import read_archive, write_archive
 from .online.model import ReducedModel
-from .online.options import require_choice, require_integer
-from .system.parallel import blas_threads, collectively, require_same_on_all_ranks
+from .parameters.options import require_choice, require_integer
+from .storage.fingerprint import fingerprint, theta_digest
+from .storage.folder import another, pack_sketches, unpack_sketches
+from .storage.sketch_file import SketchIdentity
 from .system.snapshots import SnapshotSolver
 
 KIND = "snapshot sketch"

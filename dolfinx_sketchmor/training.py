@@ -11,7 +11,14 @@ from time import monotonic, perf_counter
 import numpy as np
 
 from .adapters.forms import ParametricForms
-from .checkpoints import (
+from .distributed.ranks import blas_threads
+from .offline.progress import Interrupted, Monitor
+from .offline.reduction import Reduction
+from .offline.settings import Settings
+from .online.parts import ModelParts
+from .solvers.linear import SolveError
+from .storage import folder as folders
+from .storage.checkpoints import (
     Checkpoints,
     basis_identity,
     differences,
@@ -19,13 +26,6 @@ from .checkpoints import (
     same_goal,
     stored_request,
 )
-from .offline import folder as folders
-from .offline.progress import Interrupted, Monitor
-from .offline.reduction import Reduction
-from .offline.settings import Settings
-from .online.parts import ModelParts
-from .system.parallel import blas_threads
-from .system.solvers import SolveError
 
 logger = logging.getLogger(__name__)
 

@@ -30,6 +30,9 @@ MARKERS = {
     "any_build": ("runs on one rank; with --share, of the complex build only", PARALLEL),
 }
 
+# These layers never see PETSc's scalar type or another rank.
+NUMPY_ONLY = ("online", "formulas", "parameters")
+
 # A child that inherits these takes itself for a rank of this job.
 LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "HYDRA_", "HYDI_", "MPI_LOCAL", "OMPI_COMM_WORLD_")
 
@@ -58,7 +61,7 @@ def pytest_configure(config):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     for item in items:
-        if item.path.is_relative_to(TESTS / "online"):
+        if item.path.parent.name in NUMPY_ONLY:
             item.add_marker(pytest.mark.any_build)
     if config.getoption("share"):
         share_between_builds(items)

@@ -17,8 +17,8 @@ from problems import COMPLEX, Problem, constant, side_dofs
 from ufl import grad, inner
 
 from dolfinx_sketchmor import SketchedReducedBasis
-from dolfinx_sketchmor.offline import folder
 from dolfinx_sketchmor.online import model_file
+from dolfinx_sketchmor.storage import folder
 
 DATA = Path(__file__).resolve().parent / "data"
 BUILD = "complex" if COMPLEX else "real"

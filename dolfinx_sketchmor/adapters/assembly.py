@@ -10,7 +10,7 @@ from scipy import sparse
 from ufl.core.expr import Expr
 from ufl.utils.sorting import canonicalize_metadata
 
-from ..system.arrays import SCALAR
+from ..distributed.arrays import SCALAR
 from .element_matrices import local_sign
 from .regions import Region
 

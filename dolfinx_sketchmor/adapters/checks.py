@@ -11,9 +11,9 @@ from ufl.algorithms.comparison_checker import ComplexComparisonError
 from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.domain import extract_domains
 
-from ..system.arrays import SCALAR
-from ..system.parallel import private_comm, require_same_on_all_ranks
-from .scalarize import deep_recursion
+from ..distributed.arrays import SCALAR
+from ..distributed.ranks import private_comm, require_same_on_all_ranks
+from .splitting.scalarize import deep_recursion
 
 _KINDS = {
     (): "has no trial or test function",

@@ -10,8 +10,8 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ufl.core.expr import Expr
 
-from ..online.parameters import Parameters
-from ..system.arrays import SCALAR
+from ..distributed.arrays import SCALAR
+from ..parameters.names import Parameters
 
 
 class ParameterConstants:

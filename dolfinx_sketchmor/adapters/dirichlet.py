@@ -11,15 +11,15 @@ from ufl.algorithms import extract_arguments
 from ufl.algorithms.analysis import extract_constants, extract_type
 from ufl.core.expr import Expr
 
-from ..online.expressions import ONE, Expression
-from ..system.arrays import SCALAR
-from ..system.parallel import any_rank, require_same_on_all_ranks
+from ..distributed.arrays import SCALAR
+from ..distributed.ranks import any_rank, require_same_on_all_ranks
+from ..formulas.expressions import ONE, Expression
 from ..system.terms import LocalTerm
 from .constants import ParameterConstants
 from .numbering import cell_dofs
-from .scalarize import UnsupportedExpression, lowered
-from .separate import Separator
 from .space import Space, subfunction
+from .splitting.scalarize import UnsupportedExpression, lowered
+from .splitting.separate import Separator
 
 Pieces = Iterator[tuple[Expression, np.ndarray]]
 

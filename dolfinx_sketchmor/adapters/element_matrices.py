@@ -11,8 +11,8 @@ import numpy as np
 from dolfinx import fem
 from numba import njit
 
+from ..distributed.ranks import collectively
 from ..system.factor import ElementFactor, ElementGroup, semidefinite_cholesky
-from ..system.parallel import collectively
 from .numbering import DofTransformations, cell_dofs, cell_names, make_halo
 
 # The order of `ufcx_form.form_integral_offsets`.

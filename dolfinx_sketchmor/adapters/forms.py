@@ -13,14 +13,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..online.options import require_number
+from ..distributed.ranks import collectively, require_same_on_all_ranks
+from ..parameters.options import require_number
 from ..system.affine import AffineSystem
-from ..system.parallel import collectively, require_same_on_all_ranks
 from ..system.terms import AffineSum
 from ..system.theta import Theta
 from .dirichlet import DirichletProfile
 from .outputs import PointValue
-from .problem import Problem
+from .split_problem import Problem
 
 
 class ParametricForms:

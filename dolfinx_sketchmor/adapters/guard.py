@@ -8,12 +8,12 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from ..online.coefficients import Coefficients
-from ..system.arrays import SCALAR, condensed, entries
-from ..system.parallel import any_rank, largest
+from ..distributed.arrays import SCALAR, condensed, entries
+from ..distributed.ranks import any_rank, largest
+from ..formulas.branch_cuts import multivalued, points_on_cuts
+from ..formulas.coefficients import Coefficients
 from ..system.terms import LocalTerm, digests_of
 from .assembly import assemble
-from .branch_cuts import multivalued, points_on_cuts
 from .constants import ParameterConstants
 from .split_form import SplitForm
 

@@ -12,18 +12,18 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ..distributed.arrays import destroying, multiply, to_mat
+from ..solvers.layout import Layout
 from ..system.affine import AffineSystem
-from ..system.arrays import destroying, multiply, to_mat
 from ..system.inner_product import InnerProduct
-from ..system.layout import Layout
 from ..system.snapshots import SummedOperator
 from .assembly import assemble
 from .checks import compiled, require_arguments, require_linear
 from .constants import ParameterConstants
 from .element_matrices import factor_inner_product
 from .regions import integrals
-from .scalarize import Scalarizer, UnsupportedExpression, deep_recursion
 from .space import Space
+from .splitting.scalarize import Scalarizer, UnsupportedExpression, deep_recursion
 
 _NAMED = ("h1", "h1_semi", "l2")
 _POWER_STEPS = 3

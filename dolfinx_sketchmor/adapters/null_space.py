@@ -7,9 +7,9 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
+from ..distributed.arrays import destroying, multiply, to_local, to_mat
+from ..distributed.ranks import any_rank, largest
 from ..system.affine import AffineSystem
-from ..system.arrays import destroying, multiply, to_local, to_mat
-from ..system.parallel import any_rank, largest
 from .space import Space
 
 

@@ -7,10 +7,10 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, mesh
 
-from ..embeddings.base import Chunk, Layout
+from ..distributed.halo import Halo, exchange
+from ..distributed.ranks import any_rank, summed
+from ..embeddings.base import Chunk, Spread
 from ..embeddings.sparse_sign import SparseSign
-from ..system.halo import Halo, exchange
-from ..system.parallel import any_rank, summed
 
 _CHUNK_ENTRIES = 2**18
 
@@ -174,7 +174,7 @@ class PortableNumbering:
         sums = embedding.new_sums(points.shape[1])
         for corner in range(nodes.shape[1]):
             keys = (self._names * nodes.shape[1] + corner).astype(np.uint64)
-            embedding.accumulate(sums, Chunk(points[nodes[:, corner]], keys, 0), Layout(0, 1, 0))
+            embedding.accumulate(sums, Chunk(points[nodes[:, corner]], keys, 0), Spread(0, 1, 0))
         norms = np.linalg.norm(summed(self._mesh.comm, sums), axis=0)
         return np.append(norms, self._mesh.comm.allreduce(len(nodes)))
 

@@ -13,9 +13,9 @@ from dolfinx.mesh import Mesh
 from ufl import classes
 from ufl.core.expr import Expr
 
-from ..online.expressions import ONE, apply
-from ..system.arrays import SCALAR
-from ..system.parallel import any_rank, require_same_on_all_ranks
+from ..distributed.arrays import SCALAR
+from ..distributed.ranks import any_rank, require_same_on_all_ranks
+from ..formulas.expressions import ONE, apply
 from ..system.terms import LocalTerm
 from .checks import argument_numbers
 from .numbering import cell_dofs, cell_names, orient_entities

@@ -17,10 +17,10 @@ from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.algorithms.domain_analysis import group_form_integrals
 from ufl.core.expr import Expr
 
-from ..system.arrays import SCALAR
-from ..system.parallel import any_rank, collectively
+from ..distributed.arrays import SCALAR
+from ..distributed.ranks import any_rank, collectively
 from .numbering import has_mixed_facets
-from .scalarize import UnsupportedExpression, lowered
+from .splitting.scalarize import UnsupportedExpression, lowered
 
 _MEASURES = {
     "cell": "dx",

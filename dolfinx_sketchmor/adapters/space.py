@@ -11,9 +11,9 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from ..system.arrays import SCALAR
-from ..system.layout import Layout
-from ..system.parallel import collectively, private_comm, summed
+from ..distributed.arrays import SCALAR
+from ..distributed.ranks import collectively, private_comm, summed
+from ..solvers.layout import Layout
 from .numbering import PortableNumbering
 
 

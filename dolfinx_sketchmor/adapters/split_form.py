@@ -8,16 +8,15 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from ..online.expressions import ONE, Expression
-from ..system.arrays import entries
-from ..system.parallel import largest
+from ..distributed.arrays import entries
+from ..distributed.ranks import largest
+from ..formulas.expressions import ONE, Expression
 from ..system.terms import LocalTerm, shorten
 from .assembly import Assembler, Part
 from .constants import ParameterConstants
-from .factor_values import without_sides
 from .regions import Region, integrals
-from .scalarize import UnsupportedExpression, deep_recursion
-from .separate import MAX_TERMS, Separator
+from .splitting.scalarize import UnsupportedExpression, deep_recursion
+from .splitting.separate import MAX_TERMS, Separator, without_sides
 
 # For an inseparable factor f: pairs (c, ν) such that f(x, μ) = Σ c(μ) f(x, ν).
 Expansion = Sequence[tuple[Expression, np.ndarray]]

@@ -7,7 +7,7 @@ from pathlib import Path
 import basix
 from dolfinx import fem, io
 
-from ..system.parallel import collectively
+from ..distributed.ranks import collectively
 from .space import Space, subfunction
 
 

@@ -19,7 +19,7 @@ _MIN_CHUNKS_PER_THREAD = 4
 _NO_KEYS = np.empty(0, dtype=np.uint64)
 
 
-class Layout(NamedTuple):
+class Spread(NamedTuple):
     """How rows are spread: this rank, the number of ranks, and the most rows on any of them."""
 
     rank: int
@@ -66,11 +66,11 @@ class Embedding(ABC):
         """
         columns = Columns(x)
         dtype = np.complex128 if columns.is_complex else np.float64
-        layout, first_key = Layout(0, 1, columns.length), 0
+        spread, first_key = Spread(0, 1, columns.length), 0
         if columns.vec is not None:
             comm = columns.vec.getComm().tompi4py()
             ranges = columns.vec.getOwnershipRanges()
-            layout = Layout(comm.rank, comm.size, int(np.diff(ranges).max()))
+            spread = Spread(comm.rank, comm.size, int(np.diff(ranges).max()))
             first_key = int(ranges[comm.rank])
 
         def read(part: slice, start: int, stop: int) -> Chunk:
@@ -86,8 +86,8 @@ class Embedding(ABC):
             chunks = [
                 partial(read, part, *bounds) for bounds in chunk_bounds(columns.length, width)
             ]
-            sketch[:, part] = sketch_chunks([self], chunks, width, layout).view(dtype)[:, :count]
-        if layout.ranks > 1:
+            sketch[:, part] = sketch_chunks([self], chunks, width, spread).view(dtype)[:, :count]
+        if spread.ranks > 1:
             local, sketch = sketch, np.empty_like(sketch)
             comm.Allreduce(local, sketch)
         return sketch[:, 0] if columns.is_single else sketch
@@ -97,10 +97,10 @@ class Embedding(ABC):
         return aligned_zeros(self.size, width)
 
     @abstractmethod
-    def accumulate(self, sums: np.ndarray, chunk: Chunk, layout: Layout) -> None:
+    def accumulate(self, sums: np.ndarray, chunk: Chunk, spread: Spread) -> None:
         """Add a chunk's contribution to `sums`. Threads may call this, each with its own sums."""
 
-    def finish(self, sums: np.ndarray, layout: Layout) -> np.ndarray:
+    def finish(self, sums: np.ndarray, spread: Spread) -> np.ndarray:
         """Turn the sums over a rank's chunks into its term of the sketch, shape (k, w)."""
         return sums / np.sqrt(self.size)
 
@@ -142,7 +142,7 @@ def sketch_chunks(
     embeddings: Sequence[Embedding],
     chunks: Sequence[Callable[[], Chunk]],
     width: int,
-    layout: Layout,
+    spread: Spread,
     threads: int = 1,
 ) -> np.ndarray:
     """This rank's term of the stacked sketches. Each chunk is computed once, when it is needed."""
@@ -153,9 +153,9 @@ def sketch_chunks(
         for read in chunks[len(chunks) * thread // threads : len(chunks) * (thread + 1) // threads]:
             chunk = read()
             for embedding, target in zip(embeddings, sums, strict=True):
-                embedding.accumulate(target, chunk, layout)
+                embedding.accumulate(target, chunk, spread)
         return sums
 
     shares = side_by_side(sum_share, range(threads))
     totals = [sum(rest, first) for first, *rest in zip(*shares, strict=True)]
-    return np.vstack([e.finish(total, layout) for e, total in zip(embeddings, totals, strict=True)])
+    return np.vstack([e.finish(total, spread) for e, total in zip(embeddings, totals, strict=True)])

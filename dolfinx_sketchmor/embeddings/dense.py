@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from .base import Chunk, Layout, SeededEmbedding
+from .base import Chunk, SeededEmbedding, Spread
 
 _BLOCK_ENTRIES = 2**16
 _MIN_BLOCK_COLUMNS = 64
@@ -20,7 +20,7 @@ class DenseEmbedding(SeededEmbedding):
     def _fill(self, block: np.ndarray, keys: np.ndarray) -> None:
         """Set block[i] to √k times the column of Ω that keys[i] names."""
 
-    def accumulate(self, sums: np.ndarray, chunk: Chunk, layout: Layout) -> None:
+    def accumulate(self, sums: np.ndarray, chunk: Chunk, spread: Spread) -> None:
         """Multiply the chunk by its columns of Ω."""
         step = max(_BLOCK_ENTRIES // self.size, _MIN_BLOCK_COLUMNS)
         buffer = np.empty((min(step, len(chunk.rows)), self.size))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .base import Chunk, Embedding, Layout
+from .base import Chunk, Embedding, Spread
 
 
 class Product(Embedding):
@@ -29,10 +29,10 @@ class Product(Embedding):
         """The zero array that `accumulate` adds to."""
         return self.inner.new_sums(width)
 
-    def accumulate(self, sums: np.ndarray, chunk: Chunk, layout: Layout) -> None:
+    def accumulate(self, sums: np.ndarray, chunk: Chunk, spread: Spread) -> None:
         """Add the chunk to the inner sketch."""
-        self.inner.accumulate(sums, chunk, layout)
+        self.inner.accumulate(sums, chunk, spread)
 
-    def finish(self, sums: np.ndarray, layout: Layout) -> np.ndarray:
+    def finish(self, sums: np.ndarray, spread: Spread) -> np.ndarray:
         """Apply the outer embedding before the ranks are summed, so that less is sent."""
-        return self.outer.apply(self.inner.finish(sums, layout))
+        return self.outer.apply(self.inner.finish(sums, spread))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from .base import Chunk, Layout, SeededEmbedding
+from .base import Chunk, SeededEmbedding, Spread
 from .hashing import random_bits
 from .lanes import LANES, add_product, aligned_zeros, broadcast, load
 
@@ -40,11 +40,11 @@ class SparseSign(SeededEmbedding):
         """The zero array that `accumulate` adds to."""
         return aligned_zeros(self._height, width)
 
-    def accumulate(self, sums: np.ndarray, chunk: Chunk, layout: Layout) -> None:
+    def accumulate(self, sums: np.ndarray, chunk: Chunk, spread: Spread) -> None:
         """Add each row, with a sign, to one row of each band."""
         _scatter(sums, chunk.rows, chunk.keys, self._salt, self._bands)
 
-    def finish(self, sums: np.ndarray, layout: Layout) -> np.ndarray:
+    def finish(self, sums: np.ndarray, spread: Spread) -> np.ndarray:
         """Scale the columns of Ω to unit length."""
         return sums[: self.size] / np.sqrt(min(_ENTRIES, self.size))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from .base import Chunk, Layout, SeededEmbedding
+from .base import Chunk, SeededEmbedding, Spread
 from .hashing import random_bits, sign_of_bit
 from .lanes import (
     LANES,
@@ -50,29 +50,29 @@ class SRHT(SeededEmbedding):
 
     def __init__(self, size: int, seed: int | np.random.SeedSequence = 0) -> None:
         super().__init__(size, seed)
-        self._draws: dict[Layout, _Draw] = {}
+        self._draws: dict[Spread, _Draw] = {}
 
-    def accumulate(self, sums: np.ndarray, chunk: Chunk, layout: Layout) -> None:
+    def accumulate(self, sums: np.ndarray, chunk: Chunk, spread: Spread) -> None:
         """Transform the blocks that the chunk overlaps and add their sampled rows."""
-        draw = self._draw(layout)
+        draw = self._draw(spread)
         block = min(max(_power_of_two(self.size), _MIN_BLOCK), _power_of_two(len(chunk.rows)))
         buffer = aligned_empty(block, max(chunk.rows.shape[1], LANES))
         _add_blocks(sums, chunk.rows, chunk.position, draw.sampled, draw.salt, buffer)
 
-    def finish(self, sums: np.ndarray, layout: Layout) -> np.ndarray:
+    def finish(self, sums: np.ndarray, spread: Spread) -> np.ndarray:
         """Scale by 1/√k and, across ranks, by this rank's signs."""
-        return self._draw(layout).scales[:, None] * sums
+        return self._draw(spread).scales[:, None] * sums
 
-    def _draw(self, layout: Layout) -> _Draw:
-        if layout not in self._draws:
-            order = _power_of_two(max(layout.longest, self.size))
+    def _draw(self, spread: Spread) -> _Draw:
+        if spread not in self._draws:
+            order = _power_of_two(max(spread.longest, self.size))
             shared = np.random.default_rng([int(self._salt), 0])
-            own = np.random.default_rng([int(self._salt), 1, layout.rank])
+            own = np.random.default_rng([int(self._salt), 1, spread.rank])
             salt = own.integers(2**64, dtype=np.uint64)
-            signs = own.choice([-1.0, 1.0], self.size) if layout.ranks > 1 else np.ones(self.size)
+            signs = own.choice([-1.0, 1.0], self.size) if spread.ranks > 1 else np.ones(self.size)
             sampled = shared.choice(order, self.size, replace=False)
-            self._draws[layout] = _Draw(sampled, salt, signs / np.sqrt(self.size))
-        return self._draws[layout]
+            self._draws[spread] = _Draw(sampled, salt, signs / np.sqrt(self.size))
+        return self._draws[spread]
 
 
 def _power_of_two(least: int) -> int:

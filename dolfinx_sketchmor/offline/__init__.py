@@ -1,1 +1,1 @@
-"""Training: the sketch of a model, greedy, POD, dual problems and certification."""
+"""Training: one file for each algorithm, on any problem that implements `Problem`."""

@@ -3,11 +3,11 @@
 import numpy as np
 
 from ..online.outputs import Dual, Output
-from ..online.parameters import TrainingRange
 from ..online.parts import NOT_CERTIFIED, ModelParts
 from ..online.projections import MinimalResidual, Projection
+from ..parameters.names import TrainingRange
+from .growing_arrays import VectorStore
 from .model_sketch import ModelSketch
-from .storage import VectorStore
 
 _NO_BASIS = "Certifying needs the basis vectors. Train a SketchedReducedBasis with keep_basis=True."
 

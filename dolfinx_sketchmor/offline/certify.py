@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import brentq
 
+from ..distributed.arrays import SCALAR, multiply
 from ..embeddings import KINDS, single_vector_size
+from ..formulas.coefficients import Coefficients
 from ..online.certificate import Certificate, ResidualBound
-from ..online.coefficients import Coefficients
-from ..online.options import require_integer
 from ..online.parts import NOT_CERTIFIED, ModelParts
 from ..online.residual import SketchedResidual
 from ..online.stability import GivenStability
-from ..system.arrays import SCALAR, multiply
+from ..parameters.options import require_integer
 from . import sweep
 from .coercivity import NoBound, find_stability
 from .dual import correction

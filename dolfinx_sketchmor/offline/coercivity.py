@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..online.coefficients import Coefficients
+from ..formulas.coefficients import Coefficients
 from ..online.stability import CoercivityBound, GivenStability, Stability, least_in_box
+from ..solvers.linear import SolveError
 from ..system.affine import AffineSystem
-from ..system.solvers import SolveError
 from ..system.spectrum import Spectrum
 from . import sweep
 

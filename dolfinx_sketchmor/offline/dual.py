@@ -6,9 +6,9 @@ import numpy as np
 
 from ..online.dense import chunks, row_norms
 from ..online.outputs import Correction
+from .growing_arrays import VectorStore
 from .model_sketch import ModelSketch, sketched_products
 from .sketcher import Sketcher, Sketches
-from .storage import VectorStore
 
 # The share of the dual basis whose products each correction takes exactly.
 _EXACT_SHARES = {"classical": 1.0, "improved": 0.3, "sketched": 0.0}

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..distributed.arrays import SCALAR
 from ..online.projections import Galerkin, MinimalResidual, Projection, gram_pays
 from ..online.residual import SketchedResidual
-from ..system.arrays import SCALAR
+from .growing_arrays import GrowingArray, VectorStore
 from .sketcher import NEGLIGIBLE, Sketcher, Sketches
-from .storage import GrowingArray, VectorStore
 
 # One pass of Gram-Schmidt that cancels less than this leaves the rest orthogonal to 1e-8.
 _SAFE_CANCELLATION = 1e-7

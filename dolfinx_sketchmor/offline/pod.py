@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..system.arrays import SCALAR
+from ..distributed.arrays import SCALAR
+from .growing_arrays import GrowingArray, VectorStore
 from .model_sketch import ModelSketch
 from .sketcher import NEGLIGIBLE, Sketcher, Sketches
-from .storage import GrowingArray, VectorStore
 
 _MODES_AT_ONCE = 8
 

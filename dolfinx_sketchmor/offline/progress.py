@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from tqdm import tqdm
 
-from ..system.parallel import any_rank
+from ..distributed.ranks import any_rank
 
 
 class Interrupted(KeyboardInterrupt):

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..embeddings import KINDS
-from ..online.options import require_choice, require_integer, require_number
 from ..online.projections import PROJECTIONS
+from ..parameters.options import require_choice, require_integer, require_number
 
 METHODS = ("greedy", "pod", "exact_pod")
 CORRECTIONS = ("classical", "sketched", "improved")

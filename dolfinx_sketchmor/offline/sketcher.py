@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..distributed.arrays import SCALAR, multiply
+from ..distributed.ranks import summed
 from ..embeddings import KINDS, Embedding
 from ..system.affine import AffineSystem
-from ..system.arrays import SCALAR, multiply
-from ..system.parallel import summed
 from ..system.theta import Theta
 from .progress import Stopwatch
 

@@ -6,7 +6,7 @@ first few basis vectors then remove nearly all of the residual, and little of th
 
 import numpy as np
 
-from ..system.parallel import largest
+from ..distributed.ranks import largest
 from .model_sketch import ModelSketch
 from .sketcher import NEGLIGIBLE
 

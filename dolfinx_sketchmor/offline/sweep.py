@@ -6,8 +6,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..distributed.ranks import collectively, summed, thread_count
 from ..embeddings.threads import in_workers
-from ..system.parallel import collectively, summed, thread_count
 
 Indicator = Callable[[np.ndarray], np.ndarray]
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..distributed.arrays import multiply
 from ..online.model import Evaluation, ReducedModel
 from ..system.affine import AffineSystem
-from ..system.arrays import multiply
 
 
 @dataclass(frozen=True)

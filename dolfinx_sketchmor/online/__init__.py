@@ -1,1 +1,1 @@
-"""The reduced model: parameters, coefficients, projections and its file. NumPy and SciPy only."""
+"""The reduced model and its file. From here down, only NumPy and SciPy are needed."""

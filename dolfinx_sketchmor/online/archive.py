@@ -19,7 +19,7 @@ from typing import IO, Any, BinaryIO
 
 import numpy as np
 
-from .options import require_path
+from ..parameters.options import require_path
 
 __all__ = ["Archive", "atomic_file", "read_archive", "remove_unfinished", "write_archive"]
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ..parameters.options import require_integer
 from .dense import chunks
 from .model_file import read_model, write_model
-from .options import require_integer
 from .parts import DOUBTFUL_INTERPOLATION, ModelParts
 
 

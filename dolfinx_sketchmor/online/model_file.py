@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..formulas.coefficients import Coefficients
+from ..parameters.names import Parameters, TrainingRange
+from ..parameters.options import require_choice, require_integer, require_number
 from .archive import MAX_NAME_LENGTH, Archive, read_archive, write_archive
 from .certificate import Certificate, ResidualBound
-from .coefficients import Coefficients
-from .options import require_choice, require_integer, require_number
 from .outputs import Correction, Dual, Output
-from .parameters import Parameters, TrainingRange
 from .parts import ModelParts
 from .projections import PROJECTIONS, Galerkin, MinimalResidual, Projection
 from .residual import SketchedResidual

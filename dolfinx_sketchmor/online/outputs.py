@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .coefficients import Coefficients
+from ..formulas.coefficients import Coefficients
 from .dense import combine
 from .projections import Projection
 from .residual import SketchedResidual

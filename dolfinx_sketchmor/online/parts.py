@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ..formulas.coefficients import Coefficients
+from ..parameters.names import Parameters, TrainingRange
 from .certificate import Certificate
-from .coefficients import Coefficients
 from .outputs import Dual, Output
-from .parameters import Parameters, TrainingRange
 from .projections import Projection
 from .residual import SketchedResidual
 

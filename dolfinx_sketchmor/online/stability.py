@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .coefficients import Coefficients
+from ..formulas.coefficients import Coefficients
 
 
 @dataclass(frozen=True)

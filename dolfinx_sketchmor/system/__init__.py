@@ -1,1 +1,1 @@
-"""The affine full-order system on PETSc objects, its solvers, and the sketching map Θ = ΩQ."""
+"""The full problem as affine sums, its inner product, and the embedding Θ of its space."""

@@ -11,12 +11,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..online.coefficients import Coefficients
-from ..online.parameters import Parameters
-from .arrays import destroying, multiply, scaled, symmetries, to_local, to_mat
+from ..distributed.arrays import destroying, multiply, scaled, symmetries, to_local, to_mat
+from ..distributed.ranks import summed
+from ..formulas.coefficients import Coefficients
+from ..parameters.names import Parameters
+from ..solvers.layout import Layout
 from .inner_product import InnerProduct
-from .layout import Layout
-from .parallel import summed
 from .terms import AffineSum, LocalTerm, shorten, vector_block
 
 

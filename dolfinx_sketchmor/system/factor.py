@@ -9,7 +9,8 @@ from mpi4py import MPI
 import numpy as np
 from numba import njit
 
-from ..embeddings.base import Chunk, Layout, chunk_bounds
+from ..distributed.halo import Halo
+from ..embeddings.base import Chunk, Spread, chunk_bounds
 from ..embeddings.lanes import (
     LANES,
     add,
@@ -19,14 +20,13 @@ from ..embeddings.lanes import (
     multiply,
     store,
 )
-from .halo import Halo
 
 # The first pivot within this factor of the best is taken. Symmetric cells have exact ties, which
 # round-off would break at random; the factor is no simple fraction, so it makes no new ones.
 _PIVOT_SLACK = 0.9173
 
 
-class Cholesky(NamedTuple):
+class PivotedFactors(NamedTuple):
     """Factors F of a stack of matrices A, and how far FᴴF is from A.
 
     Attributes:
@@ -40,7 +40,7 @@ class Cholesky(NamedTuple):
     is_semidefinite: bool
 
 
-def semidefinite_cholesky(matrices: np.ndarray) -> Cholesky:
+def semidefinite_cholesky(matrices: np.ndarray) -> PivotedFactors:
     """Factor the Hermitian parts of a stack of finite matrices, shape (m, d, d), with pivoting.
 
     Each unknown is measured against those it is coupled to, so the fields of a mixed element may
@@ -54,7 +54,7 @@ def semidefinite_cholesky(matrices: np.ndarray) -> Cholesky:
     factors = np.zeros_like(matrices)
     rank, asymmetry, defect = _factor_stack(matrices, factors, 16 * matrices.shape[1] * precision)
     tolerance = precision**0.625
-    return Cholesky(factors[:, :rank].copy(), asymmetry <= tolerance, defect <= tolerance)
+    return PivotedFactors(factors[:, :rank].copy(), asymmetry <= tolerance, defect <= tolerance)
 
 
 class ElementGroup(NamedTuple):
@@ -81,7 +81,7 @@ class ElementFactor:
     Attributes:
         is_real: Whether Q is real on every rank.
         row_count: How many rows this rank holds. Some may be zero.
-        layout: How the rows are spread over the ranks.
+        spread: How the rows are spread over the ranks.
     """
 
     def __init__(self, halo: Halo, groups: Sequence[ElementGroup]) -> None:
@@ -101,7 +101,7 @@ class ElementFactor:
         ]
         self.row_count = sum(len(group.factors) * group.factors.shape[1] for group in self.groups)
         longest = self.comm.allreduce(self.row_count, MPI.MAX)
-        self.layout = Layout(self.comm.rank, self.comm.size, longest)
+        self.spread = Spread(self.comm.rank, self.comm.size, longest)
 
     def apply(self, block: np.ndarray) -> np.ndarray:
         """This rank's rows of Q·block, from the owned entries, shape (n, p). Collective."""

@@ -6,12 +6,20 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .arrays import SCALAR, destroying, diagonal, multiply, random_block, scaled, to_mat
-from .block_multigrid import BlockMultigrid
+from ..distributed.arrays import (
+    SCALAR,
+    destroying,
+    diagonal,
+    multiply,
+    random_block,
+    scaled,
+    to_mat,
+)
+from ..distributed.ranks import largest, summed
+from ..solvers.block_multigrid import BlockMultigrid
+from ..solvers.layout import Layout
+from ..solvers.linear import LinearSolver, SolveError, direct_options, multigrid_options
 from .factor import ElementFactor
-from .layout import Layout
-from .parallel import largest, summed
-from .solvers import LinearSolver, SolveError, direct_options, multigrid_options
 
 logger = logging.getLogger(__name__)
 

@@ -8,12 +8,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from ..distributed.arrays import diagonal, multiply
+from ..distributed.ranks import largest
+from ..solvers.affine_multigrid import AffineMultigrid
+from ..solvers.linear import LinearSolver, SolveError, direct_options, multigrid_options
+from ..solvers.summed_matrix import SummedMatrix
 from .affine import AffineSystem
-from .affine_multigrid import AffineMultigrid
-from .arrays import diagonal, multiply
-from .parallel import largest
-from .solvers import LinearSolver, SolveError, direct_options, multigrid_options
-from .summed import SummedMatrix
 
 logger = logging.getLogger(__name__)
 

@@ -7,11 +7,20 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from ..distributed.arrays import (
+    SCALAR,
+    destroying,
+    diagonal,
+    multiply,
+    random_block,
+    to_local,
+    to_mat,
+    to_vec,
+)
+from ..distributed.ranks import largest, summed
+from ..solvers.linear import LinearSolver, SolveError, direct_options
 from .affine import AffineSystem
-from .arrays import SCALAR, destroying, diagonal, multiply, random_block, to_local, to_mat, to_vec
 from .inner_product import MULTIGRID_DOFS
-from .parallel import largest, summed
-from .solvers import LinearSolver, SolveError, direct_options
 
 _TOLERANCE = 1e-4
 _SUBSPACE = 40

@@ -12,12 +12,12 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
-from ..online.cancelling import cancelled
-from ..online.coefficients import Coefficients
-from ..online.expressions import Expression
-from ..online.relations import independent_subset
-from .arrays import SCALAR, condensed, entries, to_mat, to_vec
-from .parallel import any_rank, summed
+from ..distributed.arrays import SCALAR, condensed, entries, to_mat, to_vec
+from ..distributed.ranks import any_rank, summed
+from ..formulas.cancelling import cancelled
+from ..formulas.coefficients import Coefficients
+from ..formulas.expressions import Expression
+from ..formulas.relations import independent_subset
 
 
 @dataclass(frozen=True)

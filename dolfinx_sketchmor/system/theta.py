@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from ..distributed.ranks import summed, thread_count
 from ..embeddings.base import Embedding, sketch_chunks
 from ..embeddings.columns import Columns
 from .factor import ElementFactor
-from .parallel import summed, thread_count
 
 
 class Theta:
@@ -63,7 +63,7 @@ class Theta:
             if factor.comm.size > 1:
                 halo.update(packed)
             chunks = factor.chunks(packed)
-            local = sketch_chunks(self.embeddings, chunks, packed.shape[1], factor.layout, threads)
+            local = sketch_chunks(self.embeddings, chunks, packed.shape[1], factor.spread, threads)
             sketch[:, part] = local.view(dtype)[:, : part.stop - part.start]
         message = summed(factor.comm, message)
         if message[-1]:

@@ -10,7 +10,7 @@ import pytest
 from scipy import linalg, stats
 
 from dolfinx_sketchmor.embeddings import KINDS, SRHT, Gaussian, Product, Rademacher, SparseSign
-from dolfinx_sketchmor.embeddings.base import Chunk, Layout, sketch_chunks
+from dolfinx_sketchmor.embeddings.base import Chunk, Spread, sketch_chunks
 
 every_kind = pytest.mark.parametrize("kind", KINDS.values())
 
@@ -86,7 +86,7 @@ def test_rademacher_entries_are_fair_signs():
 def test_srht_is_distinct_hadamard_rows_times_signs(size, length, order):
     embedding = SRHT(size)
     matrix = embedding.apply(np.eye(length)) * np.sqrt(size)
-    sampled = embedding._draw(Layout(0, 1, length)).sampled
+    sampled = embedding._draw(Spread(0, 1, length)).sampled
     assert len(set(sampled)) == size
     rows = linalg.hadamard(order)[sampled, :length]
     signs = matrix[0] * rows[0]
@@ -102,7 +102,7 @@ def test_chunk_boundaries_and_threads_do_not_matter(kind, width, threads):
     keys = np.arange(len(x), dtype=np.uint64)
     cuts = [0, 1, 3, 70, 1025, 1030, 5000, 9999, 33_333, len(x)]
     chunks = [lambda a=a, b=b: Chunk(x[a:b], keys[a:b], a) for a, b in pairwise(cuts)]
-    sketch = sketch_chunks([kind(20)], chunks, width, Layout(0, 1, len(x)), threads)
+    sketch = sketch_chunks([kind(20)], chunks, width, Spread(0, 1, len(x)), threads)
     np.testing.assert_allclose(sketch, kind(20).apply(x), atol=1e-10)
 
 

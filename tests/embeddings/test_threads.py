@@ -30,11 +30,11 @@ def test_items_run_at_the_same_time_and_errors_arrive():
 @pytest.mark.parametrize("projection", ["galerkin", "sketched_minres"])
 def test_three_threads_give_the_model_of_one(monkeypatch, projection):
     monkeypatch.setattr("dolfinx_sketchmor.system.inner_product.MULTIGRID_DOFS", 100)
-    monkeypatch.setattr("dolfinx_sketchmor.system.block_matrix._ENTRIES_PER_THREAD", 100)
+    monkeypatch.setattr("dolfinx_sketchmor.solvers.block_matrix._ENTRIES_PER_THREAD", 100)
     monkeypatch.setattr("dolfinx_sketchmor.embeddings.base._MIN_CHUNKS_PER_THREAD", 1)
     answers = []
     for count in (1, 3):
-        for module in ("system.block_matrix", "system.theta", "offline.sweep"):
+        for module in ("solvers.block_matrix", "system.theta", "offline.sweep"):
             monkeypatch.setattr(f"dolfinx_sketchmor.{module}.thread_count", lambda _, n=count: n)
         problem = thermal_block(8, dim=3)
         mu = problem.sample(300)

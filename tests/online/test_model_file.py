@@ -17,9 +17,10 @@ from stored_files import DATA, assert_recorded_answers, damage, fuzz, pack, reco
 
 import dolfinx_sketchmor
 from dolfinx_sketchmor import ReducedModel
-from dolfinx_sketchmor.online import coefficients, model_file
-from dolfinx_sketchmor.online.coefficients import Coefficients
-from dolfinx_sketchmor.online.expressions import apply, parameter
+from dolfinx_sketchmor.formulas import coefficients
+from dolfinx_sketchmor.formulas.coefficients import Coefficients
+from dolfinx_sketchmor.formulas.expressions import apply, parameter
+from dolfinx_sketchmor.online import model_file
 
 MODELS = sorted(DATA.glob("model_v*.npz"))
 MINRES = DATA / "model_v1_real_minres.npz"

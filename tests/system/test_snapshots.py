@@ -9,9 +9,9 @@ from dolfinx import default_scalar_type, fem
 from problems import MPI, Problem, constant, side_dofs, thermal_block, unit_mesh
 from ufl import div, grad, inner, sym
 
-from dolfinx_sketchmor.system.affine_multigrid import AffineMultigrid
+from dolfinx_sketchmor.solvers.affine_multigrid import AffineMultigrid
+from dolfinx_sketchmor.solvers.linear import LinearSolver, SolveError
 from dolfinx_sketchmor.system.snapshots import SnapshotSolver
-from dolfinx_sketchmor.system.solvers import LinearSolver, SolveError
 
 
 @pytest.fixture(autouse=True)

@@ -6,9 +6,9 @@ from petsc4py import PETSc
 import numpy as np
 import pytest
 
+from dolfinx_sketchmor.distributed.halo import Halo
 from dolfinx_sketchmor.embeddings import KINDS, SRHT, Gaussian, SparseSign
 from dolfinx_sketchmor.system.factor import ElementFactor, ElementGroup, semidefinite_cholesky
-from dolfinx_sketchmor.system.halo import Halo
 from dolfinx_sketchmor.system.theta import Theta
 
 COMM = MPI.COMM_WORLD

@@ -1,0 +1,1 @@
+"""Affine terms for the factors that are not separable."""

@@ -1,0 +1,188 @@
+"""Empirical interpolation of one factor f(x, μ) (Barrault, Maday, Nguyen and Patera, 2004).
+
+The interpolant is written in the factor's own snapshots, f(x, μ) ≈ Σ cₗ(μ) f(x, νₗ), so each term
+is the user's form assembled at νₗ, and c(μ) solves a small system with f at the chosen points.
+"""
+
+import warnings
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ...formulas.coefficients import Coefficients
+from ...formulas.expressions import ZERO, Expression, apply, table
+from ...online.parts import DOUBTFUL_INTERPOLATION
+from ..split_form import Expansion
+from ..splitting.scalarize import UnsupportedExpression
+from .factor_values import FactorValues
+
+MAX_POINTS = 500
+FINEST = 1e-13
+_BATCH_ENTRIES = 1 << 23
+_CHECK_POINTS = 48
+_USELESS = 0.3
+_TIE = 1 - 1e-6
+
+
+@dataclass(frozen=True)
+class Interpolant:
+    """The result for one factor. Errors are in the maximum norm, relative to the factor's.
+
+    Attributes:
+        expansion: The pairs (cₗ, νₗ).
+        indicator: The error at a few further points, as a function of μ.
+        report: Its size and errors, for people.
+    """
+
+    expansion: Expansion
+    indicator: Expression
+    report: str
+
+
+def tolerance_for(tol: float) -> float:
+    """How well to interpolate for a model that aims at the relative residual `tol`."""
+    return max(tol / 100, FINEST) if tol else 1e-10
+
+
+def interpolate(
+    comm: MPI.Comm, factor: FactorValues, mu_train: np.ndarray, tolerance: float
+) -> Interpolant:
+    """Interpolate `factor` to `tolerance` at every training point."""
+    rng = np.random.default_rng(0)
+    builder = _Builder(comm, factor)
+    step = int(np.clip(_BATCH_ENTRIES // comm.allreduce(len(factor.fields)), 16, 1024))
+    # Shuffled, each batch spans the whole range, and its pivots are close to the global ones.
+    batches = np.array_split(rng.permutation(mu_train), -(-len(mu_train) // step))
+    size = -1
+    while size < len(builder.selected):
+        size = len(builder.selected)
+        error = max(builder.absorb(batch, tolerance, MAX_POINTS) for batch in batches)
+    if error > tolerance:
+        raise UnsupportedExpression(
+            f"contains {factor.text}, which {MAX_POINTS} terms interpolate to only {error:.1e}. "
+            "Raise tol, narrow the parameter range, or make the factor smoother."
+        )
+    expansion, chosen = builder.expansion(), factor.at(builder.points)
+
+    # Between the training points: an honest error, and the places where it shows.
+    first, second = rng.choice(mu_train, (2, _CHECK_POINTS))
+    between = first + rng.random((_CHECK_POINTS, 1)) * (second - first)
+    gap = builder.absorb(between, np.inf, size, skip_undefined=True)
+    summary = f"{error:.1e} on the training set and {gap:.1e} between its points"
+    if gap > _USELESS:
+        raise UnsupportedExpression(
+            f"contains {factor.text}, which is interpolated to {summary}. Use a denser mu_train, "
+            "or make the factor smoother in the parameters."
+        )
+    if gap > DOUBTFUL_INTERPOLATION * tolerance:
+        warnings.warn(
+            f"{factor.text} is interpolated to {summary}. Use a denser mu_train.", stacklevel=2
+        )
+    builder.absorb(between, 1e-14, size + _CHECK_POINTS, skip_undefined=True)
+    return Interpolant(
+        expansion, builder.indicator(size, chosen), f"{factor.text}: {size} terms, error {summary}"
+    )
+
+
+class _Builder:
+    """Gaussian elimination with complete pivoting, on one batch of snapshots at a time."""
+
+    def __init__(self, comm: MPI.Comm, factor: FactorValues) -> None:
+        self._comm, self._factor = comm, factor
+        self._everywhere = Coefficients([factor.at(factor.fields)])
+        dtype = factor.fields.dtype
+        self._basis = np.empty((0, len(factor.fields)), dtype)
+        self._lower = np.empty((0, 0), dtype)
+        self.points = factor.fields[:0]
+        self.selected: list[np.ndarray] = []
+        # Symmetric meshes make ties; this order of the points is the same on any partition.
+        weights = np.cos(1.0 + np.arange(factor.fields.shape[1]))
+        self._order = np.nan_to_num(factor.fields.real) @ weights
+
+    def _values(self, mu: np.ndarray, points: np.ndarray | None = None) -> np.ndarray:
+        """The factor, (parameter values, points)."""
+        formula = self._everywhere if points is None else Coefficients([self._factor.at(points)])
+        shape = len(self._factor.fields if points is None else points), len(mu)
+        return np.array(np.broadcast_to(formula.unchecked(mu)[0], shape).T, mu.dtype, order="C")
+
+    def _largest(self, values: np.ndarray) -> np.ndarray:
+        sizes = np.nan_to_num(np.abs(values).max(axis=1, initial=0), nan=np.inf, posinf=np.inf)
+        self._comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+        return sizes
+
+    def _weights(self, mu: np.ndarray) -> np.ndarray:
+        values = self._values(mu, self.points).T
+        return solve_triangular(self._lower, values, lower=True, unit_diagonal=True)
+
+    def absorb(
+        self, mu: np.ndarray, tolerance: float, limit: int, skip_undefined: bool = False
+    ) -> float:
+        """Add points until every row of `mu` meets `tolerance`; return the largest error."""
+        rests = self._values(mu)
+        sizes = self._largest(rests)
+        defined = sizes < np.inf
+        if not defined.all():
+            if not skip_undefined:
+                raise UnsupportedExpression(
+                    f"contains {self._factor.text}, which is not finite at "
+                    f"mu = {mu[defined.argmin()].tolist()}. Remove that value from mu_train."
+                )
+            mu, rests, sizes = mu[defined], rests[defined], sizes[defined]
+        if not len(mu):
+            return 0.0
+        if self.selected:
+            rests -= self._weights(mu).T @ self._basis
+        rests /= np.where(sizes > 0, sizes, 1)[:, None]
+        added: list[np.ndarray] = []
+        while True:
+            errors = self._largest(rests)
+            if errors.max() <= tolerance or len(self.selected) >= limit:
+                break
+            row = int(np.argmax(errors >= _TIE * errors.max()))
+            column, earlier, point = self._pivot(rests, row, errors[row], added)
+            added.append(rests[row] / column[row])
+            rests -= np.multiply.outer(column, added[-1])
+            self._lower = np.pad(self._lower, (0, 1))
+            self._lower[-1] = np.append(earlier, 1)
+            self.points = np.vstack([self.points, point])
+            self.selected.append(mu[row])
+        if added:
+            self._basis = np.vstack([self._basis, added])
+        return float(errors.max())
+
+    def _pivot(
+        self, rests: np.ndarray, row: int, size: float, added: list[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rests, the basis and the fields at the point where one rest is largest."""
+        ties = np.flatnonzero(np.abs(rests[row]) >= _TIE * size)
+        index = ties[self._order[ties].argmax()] if len(ties) else None
+        bids = self._comm.allgather(-np.inf if index is None else self._order[index])
+        root, found = int(np.argmax(bids)), None
+        if self._comm.rank == root:
+            earlier = np.append(self._basis[:, index], [vector[index] for vector in added])
+            found = rests[:, index].copy(), earlier, self._factor.fields[index]
+        return self._comm.bcast(found, root)
+
+    def expansion(self) -> Expansion:
+        """The interpolant so far. Its system is solved by LU: an inverse would lose all digits."""
+        if not self.selected:
+            return []
+        factors = np.tril(self._lower, -1) + np.triu(self._weights(np.array(self.selected)))
+        weights = apply("lu_solve", table(factors), self._factor.at(self.points))
+        return [(apply("entry", weights, index), mu) for index, mu in enumerate(self.selected)]
+
+    def indicator(self, size: int, chosen: Expression) -> Expression:
+        """The error of the first `size` points' interpolant at the later points."""
+        if size == len(self.selected):
+            return ZERO
+        further = self._factor.at(self.points[size:])
+        errors, scale = further, apply("max_abs", further)
+        if size:
+            lower, below = self._lower[:size, :size], self._lower[size:, :size]
+            extension = solve_triangular(lower, below.T, trans="T", lower=True).T
+            errors = further - apply("matmul", table(extension), chosen)
+            scale = apply("max", scale, apply("max_abs", chosen))
+        return apply("max_abs", errors) / apply("max", scale, 1e-300)

@@ -1,0 +1,79 @@
+"""Interpolates the factors that are not separable as finely as the forms need them.
+
+A factor's tolerance is relative to its maximum. That is not enough where the factor is small,
+masked or cancelled, so the tolerance falls until each form, and each row of a, is accurate.
+"""
+
+import warnings
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from ufl.core.expr import Expr
+
+from ...system.terms import LocalTerm
+from ..guard import interpolation_error
+from ..split_form import SplitForm
+from ..splitting.scalarize import UnsupportedExpression
+from .empirical import FINEST, Interpolant, interpolate, tolerance_for
+from .factor_values import FactorValues
+
+_CHECKED_POINTS = 8
+
+
+class InterpolatedForms(NamedTuple):
+    """The interpolants at one tolerance, the terms of each form, and each form's error."""
+
+    interpolants: dict[Expr, Interpolant]
+    terms: dict[SplitForm, list[LocalTerm]]
+    tolerance: float
+    errors: dict[str, float]
+
+
+def interpolate_forms(
+    comm: MPI.Comm,
+    splits: Mapping[str, SplitForm],
+    factors: Mapping[Expr, tuple[str, FactorValues]],
+    mu_train: np.ndarray,
+    tol: float,
+) -> InterpolatedForms:
+    """The forms by argument, with each of `factors` replaced, for a model that aims at `tol`."""
+    checked = mu_train[:: -(-len(mu_train) // _CHECKED_POINTS)]
+
+    def attempt(tolerance: float) -> InterpolatedForms:
+        interpolants = {}
+        for factor, (name, values) in factors.items():
+            try:
+                interpolants[factor] = interpolate(comm, values, mu_train, tolerance)
+            except UnsupportedExpression as error:
+                raise ValueError(f"{name} {error}") from None
+        expansions = {factor: item.expansion for factor, item in interpolants.items()}
+        terms = {split: split.terms(expansions) for split in splits.values()}
+        errors = {
+            name: interpolation_error(comm, split, terms[split], checked, by_row=name == "a")
+            for name, split in splits.items()
+            if split.factors
+        }
+        return InterpolatedForms(interpolants, terms, tolerance, errors)
+
+    found = attempt(tolerance_for(tol))
+    goal = 10 * found.tolerance
+    while (error := max(found.errors.values(), default=0)) > goal and found.tolerance > FINEST:
+        finer = max(10 ** np.floor(np.log10(found.tolerance * goal / error / 3)), FINEST)
+        try:
+            found = attempt(float(finer))
+        except ValueError:
+            if found.errors.get("a", 0) > goal:
+                raise
+            break  # A load or an output may all but vanish at some values.
+    for name, error in found.errors.items():
+        if error > max(10 * goal, 1e-9):
+            warnings.warn(
+                f"{'Some rows of a are' if name == 'a' else f'{name} is'} interpolated to only "
+                f"{error:.0e}, because a factor that is not separable has too high a contrast or "
+                "cancels. Narrow the parameter range.",
+                stacklevel=4,
+            )
+    return found

@@ -1,0 +1,1 @@
+"""Ranks that keep in step, halos, and PETSc objects as arrays."""

@@ -1,0 +1,1 @@
+"""The coefficients θ(μ) as expression graphs, which NumPy evaluates."""

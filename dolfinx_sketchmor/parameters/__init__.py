@@ -1,0 +1,1 @@
+"""What users pass: parameters by name or in tables, their ranges, and plain options."""

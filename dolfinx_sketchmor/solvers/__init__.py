@@ -1,0 +1,1 @@
+"""Linear solvers and multigrids. They know matrices, and nothing of parameters."""

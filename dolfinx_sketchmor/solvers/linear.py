@@ -1,0 +1,169 @@
+"""PETSc linear solvers that either succeed or say why not."""
+
+import itertools
+import logging
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..distributed.arrays import SCALAR, destroying, multiply, to_dense, to_vec
+from ..distributed.ranks import largest
+
+logger = logging.getLogger(__name__)
+
+_SETTLED = 1e-8
+_SINGULAR = 1e-5
+_REASONS = {
+    value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
+}
+_prefixes = (f"sketchmor{index}_" for index in itertools.count())
+
+
+class SolveError(RuntimeError):
+    """A full-order solve failed.
+
+    Attributes:
+        mu: The flat parameter vector at which it did, if there is one.
+        reduced_basis: What training had built by then, if it was training.
+    """
+
+    mu: np.ndarray | None = None
+    reduced_basis: Any = None
+
+
+def direct_options(symmetric: bool) -> dict[str, Any]:
+    """A sparse factorisation: LDLᵀ if possible, else LU."""
+    options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu"}
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        options["pc_type"] = "cholesky" if symmetric else "lu"
+        options["pc_factor_mat_solver_type"] = "mumps"
+        # Pivoting fills in more than the analysis of another parameter value foresees.
+        options["mat_mumps_icntl_14"] = 200
+    return options
+
+
+def multigrid_options(rtol: float) -> dict[str, Any]:
+    """Conjugate gradients with algebraic multigrid, whose interpolation is built once."""
+    return {
+        "ksp_type": "cg",
+        "ksp_rtol": rtol,
+        "ksp_max_it": 300,
+        "pc_type": "gamg",
+        "pc_gamg_reuse_interpolation": True,
+    }
+
+
+class LinearSolver:
+    """A KSP for one matrix, whose values may change between solves."""
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        defaults: Mapping[str, Any],
+        chosen: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.matrix = matrix
+        self._comm = matrix.comm.tompi4py()
+        self._options = {**defaults, **(chosen or {})}
+        self._unconfirmed = list(chosen or {})
+        self._prefix = next(_prefixes)
+        self.ksp = PETSc.KSP().create(self._comm)
+        self.ksp.setOptionsPrefix(self._prefix)
+        self.ksp.setOperators(matrix)
+        try:
+            with self._configured():
+                self.ksp.setFromOptions()
+        except SolveError as error:
+            raise ValueError(f"petsc_options is {chosen}, but {error}. Correct it.") from error
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the preconditioner is applied once, so that nothing checks convergence."""
+        return self.ksp.getType() == "preonly"
+
+    def set_up(self) -> None:
+        """Build the factorisation or the hierarchy now."""
+        with self._configured():
+            self.ksp.setUp()
+
+    def destroy(self) -> None:
+        """Free the factorisation or the hierarchy."""
+        self.ksp.destroy()
+
+    @contextmanager
+    def _configured(self) -> Iterator[None]:
+        """PETSc reads some options only during a solve, and has room for few at a time."""
+        database = PETSc.Options(self._prefix)
+        for name, value in self._options.items():
+            database[name] = value
+        try:
+            yield
+        except PETSc.Error as error:
+            detail = " ".join(
+                line.split("]", 1)[-1].strip() for line in str(error).split("\n")[-2:]
+            )
+            raise SolveError(f"PETSc reports: {detail}") from error
+        finally:
+            self._unconfirmed = [
+                name for name in self._unconfirmed if not database.used(self._prefix + name)
+            ]
+            for name in self._options:
+                del database[name]
+
+    def solve(self, load: np.ndarray) -> np.ndarray:
+        """The solution for one right-hand side.
+
+        A factorisation of a singular matrix often succeeds on a pivot of round-off. Iterative
+        refinement exposes that at any scaling: its steps do not shrink.
+        """
+        solution = self._apply(load)
+        for limit in (_SETTLED, _SINGULAR) if self.is_direct else ():
+            step = self._apply(load - multiply([self.matrix], solution[None])[0, 0])
+            solution += step
+            if largest(self._comm, step) <= limit * largest(self._comm, solution):
+                break
+            if limit == _SINGULAR:
+                raise SolveError(
+                    "the matrix is singular, or the preconditioner is no direct solver"
+                )
+        if self._unconfirmed:
+            warnings.warn(f"PETSc did not use the petsc_options {self._unconfirmed}.", stacklevel=2)
+            self._unconfirmed = []
+        return solution
+
+    def _apply(self, load: np.ndarray) -> np.ndarray:
+        size = largest(self._comm, load)
+        solution = np.zeros(len(load), SCALAR)
+        if size == 0:
+            return solution
+        # At unit size, an absolute tolerance cannot mistake a small load for a solved one.
+        vectors = to_vec(self._comm, load / size), to_vec(self._comm, solution)
+        with destroying(*vectors), self._configured():
+            self.ksp.solve(*vectors)
+        logger.debug("%s took %d iterations", self.ksp.getType(), self.ksp.getIterationNumber())
+        self._require_success(solution)
+        return solution * size
+
+    def _require_success(self, solution: np.ndarray) -> None:
+        reason = self.ksp.getConvergedReason()
+        if reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
+            raise SolveError("the factorisation or preconditioner failed: is the matrix singular?")
+        if reason < 0:
+            raise SolveError(f"the solver ended with {_REASONS.get(reason, reason)}")
+        if largest(self._comm, solution) == np.inf:
+            raise SolveError("the solution is not finite: is the matrix singular?")
+
+    def solve_block(self, loads: np.ndarray) -> np.ndarray:
+        """The solutions for a block of right-hand sides, which share each pass over the factors."""
+        loads = np.require(loads, SCALAR, ["C", "W"])
+        solutions = np.empty_like(loads)
+        matrices = to_dense(self._comm, loads), to_dense(self._comm, solutions)
+        with destroying(*matrices), self._configured():
+            self.ksp.matSolve(*matrices)
+        self._require_success(solutions)
+        return solutions

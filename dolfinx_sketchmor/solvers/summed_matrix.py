@@ -1,0 +1,62 @@
+"""Σ wᵢTᵢ as one matrix with a fixed pattern, so that solvers can reuse their analysis."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from petsc4py import PETSc
+
+import numpy as np
+from scipy import sparse
+
+from ..distributed.arrays import destroying, to_local, to_mat
+
+
+class SummedMatrix:
+    """A weighted sum of local matrices.
+
+    Args:
+        terms: The Tᵢ.
+        create: Makes the Mat from a local matrix.
+
+    Attributes:
+        matrix: The sum for the last weights.
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[sparse.csr_array],
+        create: Callable[[sparse.csr_array], PETSc.Mat],
+    ) -> None:
+        self._shape = owned, size = terms[0].shape
+        keys = [
+            np.repeat(np.arange(owned, dtype=np.int64), np.diff(term.indptr)) * size + term.indices
+            for term in terms
+        ]
+        pattern, positions = np.unique(np.concatenate(keys), return_inverse=True)
+        self._indptr = np.searchsorted(pattern, np.arange(owned + 1) * size).astype(PETSc.IntType)
+        self._indices = (pattern % size).astype(PETSc.IntType)
+        starts = np.cumsum([0, *map(len, keys)])
+        values = np.concatenate([term.data for term in terms])
+        self._entries = sparse.csc_array((values, positions, starts), (len(pattern), len(terms)))
+        self.matrix = create(self._local(np.zeros(len(pattern), values.dtype)))
+
+    def _local(self, values: np.ndarray) -> sparse.csr_array:
+        return sparse.csr_array((values, self._indices, self._indptr), self._shape, copy=True)
+
+    def set_weights(self, weights: np.ndarray) -> None:
+        """Set `matrix` to Σ wᵢTᵢ."""
+        self.matrix.setValuesCSR(self._indptr, self._indices, self._entries @ weights)
+        self.matrix.assemble()
+
+    def coarsened(self, interpolation: PETSc.Mat) -> SummedMatrix:
+        """The sum of the PᵀTᵢP."""
+        comm, terms = self.matrix.comm.tompi4py(), []
+        for index in range(self._entries.shape[1]):
+            term = self._local(self._entries[:, [index]].toarray()[:, 0])
+            term.eliminate_zeros()
+            with destroying(to_mat(comm, term)) as (fine,):
+                with destroying(fine.ptap(interpolation)) as (coarse,):
+                    terms.append(to_local(coarse))
+        return SummedMatrix(terms, partial(to_mat, comm))

@@ -1,0 +1,1 @@
+"""Reductions and snapshot sketches on disk. docs/formats.md describes the files."""

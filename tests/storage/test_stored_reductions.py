@@ -1,0 +1,80 @@
+"""Folders of every version open for ever and train on; bad ones are refused."""
+
+import shutil
+import warnings
+from functools import cache
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from stored_cases import BUILD, CASES, MU_TEST, MU_TRAIN, stored_problem
+from stored_files import DATA, assert_recorded_answers, damage, fuzz, unpacked
+
+from dolfinx_sketchmor import SketchedReducedBasis
+from dolfinx_sketchmor.storage.folder import INDEX, VERSION
+
+# Each build has its own folders, so it cannot leave them to the other.
+pytestmark = getattr(pytest.mark, f"{BUILD}_only")
+
+FOLDERS = sorted(path.parent for path in DATA.glob(f"reduction_v*_{BUILD}_*/{INDEX}"))
+each_folder = pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: path.name)
+
+
+@cache
+def problem_of(folder):
+    return stored_problem(**CASES[folder.name.split("_")[-1]][0])
+
+
+def test_every_version_has_stored_folders():
+    assert {unpacked(path / INDEX)[0]["version"] for path in FOLDERS} == {*range(1, VERSION + 1)}
+
+
+@each_folder
+def test_a_stored_reduction_gives_its_recorded_answers_and_trains_on(folder):
+    problem = problem_of(folder)
+    rb = SketchedReducedBasis.load(folder, problem.forms)
+    assert_recorded_answers(rb, folder)
+    for mu in MU_TEST:
+        bound = rb.evaluate(mu).error_bound
+        assert bound / 20 < problem.norm(problem.reference(mu), rb.solve(mu)) < bound
+    rb.extend(max_size=len(MU_TRAIN))
+    rb.certify()
+    for mu in MU_TRAIN:
+        assert (
+            problem.norm(problem.reference(mu), rb.solve(mu)) < rb.evaluate(mu).error_bound < 1e-8
+        )
+
+
+@each_folder
+def test_the_writer_keeps_to_the_layout(folder, shared_tmp_path):
+    SketchedReducedBasis.load(folder, problem_of(folder).forms).save(shared_tmp_path)
+    (stored, arrays), (again, new) = unpacked(folder / INDEX), unpacked(shared_tmp_path / INDEX)
+    if stored["version"] == again["version"]:
+        assert {k: a.shape for k, a in new.items()} == {k: a.shape for k, a in arrays.items()}
+        for header in (stored["header"], again["header"]):
+            for key in ("vectors", "fingerprint", "seconds"):
+                header[key] = sorted(header[key])
+        assert again["header"] == stored["header"]
+
+
+def test_a_reduction_of_the_other_build_is_refused():
+    other = DATA / f"reduction_v1_{'complex' if BUILD == 'real' else 'real'}_minres"
+    with pytest.raises(ValueError, match="another scalar type"):
+        SketchedReducedBasis.load(other, problem_of(FOLDERS[0]).forms)
+
+
+@pytest.mark.once
+@each_folder
+@settings(fuzz, max_examples=100)
+@given(data=st.data())
+def test_an_index_with_odd_content_is_refused_or_gives_a_whole_basis(folder, tmp_path, data):
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    damage(data, folder / INDEX, tmp_path / INDEX)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            rb = SketchedReducedBasis.load(tmp_path, problem_of(folder).forms)
+    except ValueError as error:
+        assert str(tmp_path) in str(error)
+    else:
+        assert f"size {len(rb.history)}" in repr(rb)
+        assert rb.basis_function(-1).x.array.any()
