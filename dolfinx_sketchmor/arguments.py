@@ -10,55 +10,57 @@ from typing import Any
 
 import numpy as np
 
-from .adapters.forms import ParametricForms
 from .distributed.ranks import any_rank, collectively, require_same_on_all_ranks
+from .offline.problem import Problem
 from .offline.settings import Settings
-from .parameters.options import require_choice, require_path
+from .parameters.options import require_choice, require_number, require_path
 from .solvers.linear import LinearSolver
-from .system.affine import AffineSystem
+from .storage.checkpoints import Checkpoints
 
 
-def require_forms(forms: Any) -> None:
-    """Refuse anything but `ParametricForms`."""
-    if not isinstance(forms, ParametricForms):
-        raise ValueError(
-            f"forms is a {type(forms).__name__}. Pass ParametricForms(a, L, parameters) first."
-        )
-
-
-def shared_path(forms: ParametricForms, argument: str, path: Any) -> Path:
+def shared_path(problem: Problem, argument: str, path: Any) -> Path:
     """A path that all ranks agree on."""
-    with collectively(forms._space.comm):
+    with collectively(problem.comm):
         require_path(argument, path)
     remedy = "Pass one path that all ranks can reach."
-    require_same_on_all_ranks(forms._space.comm, argument, os.fspath(path), remedy)
+    require_same_on_all_ranks(problem.comm, argument, os.fspath(path), remedy)
     return Path(path)
 
 
-def shared_settings(forms: ParametricForms, **options: Any) -> Settings:
+def shared_settings(problem: Problem, **options: Any) -> Settings:
     """Checked options that all ranks agree on."""
-    with collectively(forms._space.comm):
+    with collectively(problem.comm):
         settings = Settings(**options)
     for name, value in asdict(settings).items():
-        require_same_on_all_ranks(forms._space.comm, name, value, "Pass one value on all.")
+        require_same_on_all_ranks(problem.comm, name, value, "Pass one value on all.")
     return settings
 
 
-def checked_progress(forms: ParametricForms, progress: Any) -> bool | None:
+def shared_checkpoints(problem: Problem, folder: Any, interval: Any) -> Checkpoints:
+    """The options `checkpoint` and `checkpoint_interval`."""
+    with collectively(problem.comm):
+        interval = require_number("checkpoint_interval", interval)
+    require_same_on_all_ranks(problem.comm, "checkpoint", folder is None, "Pass it on all ranks.")
+    path = None if folder is None else shared_path(problem, "checkpoint", folder)
+    return Checkpoints(path, interval)
+
+
+def checked_progress(problem: Problem, progress: Any) -> bool | None:
     """The option `progress`, which may differ between ranks."""
-    with collectively(forms._space.comm):
+    with collectively(problem.comm):
         return require_choice("progress", progress, (None, True, False))
 
 
-def require_valid_solver(system: AffineSystem, settings: Settings) -> None:
+def require_valid_solver(problem: Problem, settings: Settings) -> None:
     """Let PETSc refuse `petsc_options` now, and not in the middle of a step."""
     if settings.petsc_options:
-        LinearSolver(system.inner_product.free_matrix, {}, settings.petsc_options).destroy()
+        matrix = problem.system.inner_product.free_matrix
+        LinearSolver(matrix, {}, settings.petsc_options).destroy()
 
 
-def own_vectors(forms: ParametricForms, basis: Any, method: str) -> list[np.ndarray]:
+def own_vectors(problem: Problem, basis: Any, method: str) -> list[np.ndarray]:
     """Copies of the vectors that the user passed as `basis`."""
-    comm = forms._space.comm
+    comm = problem.comm
     require_same_on_all_ranks(comm, "The length of basis", basis is None, "Pass one.")
     if basis is None:
         return []
@@ -74,7 +76,7 @@ def own_vectors(forms: ParametricForms, basis: Any, method: str) -> list[np.ndar
     for item in chain(basis if is_list else (), [end]):
         require_same_on_all_ranks(comm, "The length of basis", item is end, "Pass one.")
         if item is not end:
-            vectors.append(forms._space.entries(f"basis[{len(vectors)}]", item))
+            vectors.append(problem.space.entries(f"basis[{len(vectors)}]", item))
     if not vectors:
         raise ValueError("basis is empty or not a list. Pass a list of Functions or Vecs.")
     if len(vectors) > 1 and not any_rank(comm, any((v != vectors[0]).any() for v in vectors)):

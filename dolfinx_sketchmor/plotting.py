@@ -12,7 +12,7 @@ import numpy as np
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .offline.pod import PodSummary
+    from .offline.decomposition import PodSummary
     from .offline.validation import Validation
     from .reduced_basis import SketchedReducedBasis
 

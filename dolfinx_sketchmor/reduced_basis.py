@@ -10,38 +10,30 @@ from typing import Any
 
 import numpy as np
 
-from .adapters.forms import ParametricForms
-from .adapters.writers import write_series
+from .adapters.forms import ParametricForms, problem_of, with_problem
 from .arguments import (
     checked_progress,
     own_vectors,
-    require_forms,
     require_valid_solver,
+    shared_checkpoints,
     shared_path,
     shared_settings,
 )
-from .distributed.ranks import (
-    blas_threads,
-    collectively,
-    require_same_on_all_ranks,
-    thread_count,
-)
+from .distributed.ranks import blas_threads, collectively, require_same_on_all_ranks, thread_count
 from .offline.certify import Certification, certificate_doubts, certify
+from .offline.decomposition import PodSummary
 from .offline.growing_arrays import VectorStore
-from .offline.pod import PodSummary
+from .offline.method import Step
 from .offline.progress import Interrupted
 from .offline.settings import Settings
-from .offline.solution_space import Step
 from .offline.validation import Validation, validate
 from .online.model import Evaluation, ReducedModel
 from .online.parts import ModelParts
 from .parameters.options import require_choice, require_integer, require_number
 from .solvers.linear import SolveError
-from .storage.checkpoints import Checkpoints, basis_identity
-from .storage.folder import require_writable
+from .storage import folder as folders
+from .storage.checkpoints import Checkpoints
 from .system.affine import AffineSystem
-from .system.snapshots import SnapshotSolver
-from .training import Training
 
 PathLike = str | os.PathLike[str]
 
@@ -109,9 +101,9 @@ class SketchedReducedBasis:
         checkpoint: PathLike | None = None,
         checkpoint_interval: float = 60.0,
     ) -> None:
-        require_forms(forms)
+        self._forms, problem = forms, problem_of(forms)
         settings = shared_settings(
-            forms,
+            problem,
             tol=tol,
             max_size=max_size,
             method=method,
@@ -123,42 +115,34 @@ class SketchedReducedBasis:
             dual=dual,
             keep_basis=keep_basis,
         )
-        mu_train = forms._training_set(mu_train)
-        checkpoints = Checkpoints.shared(forms, checkpoint, checkpoint_interval)
-        progress = checked_progress(forms, progress)
-        vectors = own_vectors(forms, basis, method)
+        mu_train = problem.training_set(mu_train)
+        checkpoints = shared_checkpoints(problem, checkpoint, checkpoint_interval)
+        progress = checked_progress(problem, progress)
+        vectors = own_vectors(problem, basis, method)
         settings = replace(settings, max_size=max(settings.max_size, len(vectors)))
-        request, resumed = (forms, mu_train, settings), None
-        if folder := checkpoints.folder:
-            resumed = Training.resume(folder, *request, basis_identity(forms, vectors))
-        self._training = resumed or Training.start(*request, vectors)
-        if folder and not resumed:
-            # A folder that cannot be written should fail now, and not after an hour.
-            self._training.save(folder)
-        self._train(progress, checkpoints, may_miss_tol=bool(vectors))
+        self._training = checkpoints.begin(problem, mu_train, settings, vectors)
+        self._train(progress, checkpoints)
 
-    def _train(
-        self, progress: bool | None, checkpoints: Checkpoints, may_miss_tol: bool = False
-    ) -> None:
+    def _train(self, progress: bool | None, checkpoints: Checkpoints) -> None:
         self._is_whole = False
         try:
-            doubts = self._training.run(progress, checkpoints)
+            doubts = checkpoints.run(self._training, progress)
         except (Interrupted, SolveError) as error:
             self._publish()
             error.reduced_basis = self
             raise
         self._publish()
-        for doubt in doubts + self._training.reduction.doubts(may_miss_tol):
+        for doubt in doubts + self._training.doubts():
             warnings.warn(doubt, stacklevel=3)
 
     def _publish(self, parts: ModelParts | None = None) -> None:
         """Make the present state the one that answers queries."""
-        reduction = self._training.reduction
+        training = self._training
         with self._threads():
-            self._model = ReducedModel(parts or reduction.parts())
-        self._basis = reduction.primal.sketch.basis
-        self._system = reduction.system
-        self._solver = SnapshotSolver(reduction.system, reduction.settings.petsc_options)
+            self._parts = parts or training.parts()
+        self._model, self._basis = ReducedModel(self._parts), training.basis.kept
+        self._problem, self._forms = training.problem, with_problem(self._forms, training.problem)
+        self._solver = self._problem.solver(training.settings.petsc_options)
         self._is_whole = True
 
     def _require_whole(self, call: str) -> None:
@@ -169,12 +153,12 @@ class SketchedReducedBasis:
             )
 
     def _threads(self) -> Any:
-        return blas_threads(thread_count(self.forms._space.comm))
+        return blas_threads(thread_count(self._training.problem.comm))
 
     @property
     def forms(self) -> ParametricForms:
         """The forms, fitted to the training set."""
-        return self._training.forms
+        return self._forms
 
     @property
     def model(self) -> ReducedModel:
@@ -189,56 +173,52 @@ class SketchedReducedBasis:
     @property
     def converged(self) -> bool:
         """Whether training met `tol`."""
-        return self._training.reduction.converged
+        return self._training.primal.converged
 
     @property
     def history(self) -> tuple[Step, ...]:
         """For each basis vector, its parameter value and the error that was left."""
-        return tuple(self._training.reduction.primal.history)
+        return tuple(self._training.primal.history)
 
     @property
     def pod(self) -> PodSummary | None:
         """The singular values and error indicators, if the method is a POD."""
-        return self._training.reduction.pod
+        return self._training.primal.summary
 
     @property
     def timings(self) -> dict[str, float]:
         """The seconds that this rank spent in each phase, from the finished forms on."""
-        return dict(self._training.reduction.watch.seconds)
+        return dict(self._training.watch.seconds)
 
     def evaluate(self, mu: Any) -> Evaluation:
         """Outputs and error estimates, as `ReducedModel.evaluate`. It does not communicate."""
-        if self._system.comm.size == 1:
+        if self._problem.comm.size == 1:
             return self._model.evaluate(mu)
         with self._threads():
             return self._model.evaluate(mu)
 
     def solve(self, mu: Any, *, size: int | None = None) -> Any:
         """The reduced solution as a new ``fem.Function``; on the first `size` vectors if given."""
-        basis, value = self._kept_basis("solve"), self.forms._values(mu, "mu", single=True)
-        require_same_on_all_ranks(self._system.comm, "size", size, "Pass one value on all.")
+        basis, value = self._kept_basis("solve"), self._problem.values(mu, "mu", single=True)
+        require_same_on_all_ranks(self._problem.comm, "size", size, "Pass one value on all.")
         model = self._model if size is None else self._model.truncate(size)
         with self._threads():
             coordinates = model.evaluate(value[None]).coefficients[0]
-            return self._with_lifting(value, basis.combine(coordinates))
+            return self._problem.solution(value, basis.combine(coordinates))
 
     def solve_full(self, mu: Any) -> Any:
         """The finite element solution as a new ``fem.Function``."""
-        value = self.forms._values(mu, "mu", single=True)
-        return self._with_lifting(value, self._solve_full(value)[1])
+        value = self._problem.values(mu, "mu", single=True)
+        return self._problem.solution(value, self._solve_full(value)[1])
 
     def _solve_full(self, mu: np.ndarray) -> tuple[AffineSystem, np.ndarray]:
-        system = self.forms._exact_system(mu)
-        if system is self._system:
-            return system, self._solver.solve(mu)
-        solver = SnapshotSolver(system, self._training.reduction.settings.petsc_options)
+        exact = self._problem.exact_at(mu)
+        if exact is self._problem:
+            return exact.system, self._solver.solve(mu)
+        solver = exact.solver(self._training.settings.petsc_options)
         solution = solver.solve(mu)
         solver.release()
-        return system, solution
-
-    def _with_lifting(self, mu: np.ndarray, values: np.ndarray) -> Any:
-        lifting = self._system.vector_at(self._system.lifting, mu)
-        return self.forms._space.function(values + lifting, "u")
+        return exact.system, solution
 
     def _kept_basis(self, call: str) -> VectorStore:
         if self._basis is None:
@@ -251,15 +231,15 @@ class SketchedReducedBasis:
     def basis_function(self, index: int) -> Any:
         """One basis vector as a new ``fem.Function``. It is zero at the Dirichlet dofs."""
         basis = self._kept_basis("basis_function")
-        require_same_on_all_ranks(self._system.comm, "index", index, "Pass one value on all.")
+        require_same_on_all_ranks(self._problem.comm, "index", index, "Pass one value on all.")
         index = require_integer("index", index, -self.size, self.size - 1) % self.size
-        return self.forms._space.function(basis[index], f"basis_{index}")
+        return self._problem.space.function(basis[index], f"basis_{index}")
 
     def write(self, path: PathLike, mu: Any) -> None:
         """Write the reduced solutions at `mu` for ParaView, as time steps of a .pvd or .bp."""
         self._kept_basis("write")
-        solutions = map(self.solve, self.forms._values(mu, "mu"))
-        write_series(shared_path(self.forms, "path", path), self.forms._space, solutions)
+        solutions = map(self.solve, self._problem.values(mu, "mu"))
+        self._problem.write(shared_path(self._problem, "path", path), solutions)
 
     def extend(
         self,
@@ -285,28 +265,25 @@ class SketchedReducedBasis:
             checkpoint_interval: As for the constructor.
         """
         self._require_whole("extend")
-        reduction = self._training.reduction
+        training, problem = self._training, self._problem
         changes = {"tol": tol, "max_size": max_size, "petsc_options": petsc_options}
-        options = asdict(reduction.settings) | {k: v for k, v in changes.items() if v is not None}
-        settings = shared_settings(self.forms, **options)
+        options = asdict(training.settings) | {k: v for k, v in changes.items() if v is not None}
+        settings = shared_settings(problem, **options)
         require_integer("max_size", settings.max_size, self.size)
-        require_valid_solver(reduction.system, settings)
-        require_same_on_all_ranks(self._system.comm, "mu_train", mu_train is None, "Pass one.")
-        more = reduction.mu_train[:0] if mu_train is None else self.forms._training_set(mu_train)
-        progress = checked_progress(self.forms, progress)
-        checkpoints = Checkpoints.shared(self.forms, checkpoint, checkpoint_interval)
-        resumed = None
-        if folder := checkpoints.folder:
-            require_writable(self._system.comm, folder)
-            resumed = self._training.successor(folder, more, settings)
+        require_valid_solver(problem, settings)
+        require_same_on_all_ranks(problem.comm, "mu_train", mu_train is None, "Pass one.")
+        more = training.mu_train[:0] if mu_train is None else problem.training_set(mu_train)
+        progress = checked_progress(problem, progress)
+        checkpoints = shared_checkpoints(problem, checkpoint, checkpoint_interval)
+        resumed = checkpoints.successor(training, more, settings)
         self._solver.release()
         if resumed:
             self._training = resumed
         else:
             self._revise(more, settings)
         self._publish()
-        if folder and not resumed:
-            self._training.save(folder)
+        if not resumed:
+            checkpoints.save(training)
         self._train(progress, checkpoints)
 
     def _revise(self, more_mu: np.ndarray, settings: Settings) -> None:
@@ -337,30 +314,31 @@ class SketchedReducedBasis:
         """
         self._kept_basis("certify")
         self._require_whole("certify")
-        comm, reduction = self._system.comm, self._training.reduction
+        comm = self._problem.comm
         with collectively(comm):
             delta = require_number("delta", delta, positive=True, below=1)
             require_choice("embedding", embedding, ("rademacher", "gaussian"))
         options = delta, embedding, sketch_size
         require_same_on_all_ranks(comm, "An argument of certify", options, "Pass the same on all.")
         with blas_threads(1):
-            parts, report = certify(reduction, self._model._parts, *options)
-            doubts = certificate_doubts(reduction, parts)
-        self._model = ReducedModel(parts)
+            parts, report = certify(self._training, self._parts, *options)
+            doubts = certificate_doubts(self._training, parts)
+        self._parts, self._model = parts, ReducedModel(parts)
         for doubt in doubts:
             warnings.warn(doubt, stacklevel=2)
         return report
 
     def validate(self, mu_test: Any) -> Validation:
         """Compare with a full solve at each test value. ``print`` the result for a table."""
-        basis, values = self._kept_basis("validate"), self.forms._training_set(mu_test, "mu_test")
+        basis = self._kept_basis("validate")
+        values = self._problem.training_set(mu_test, "mu_test")
         with self._threads():
-            return validate(self._model, values, basis.combine, self._solve_full)
+            return validate(self._parts, values, basis.combine, self._solve_full)
 
     def save(self, folder: PathLike) -> None:
         """Write the model, the basis and the state of training. A failure spares an older save."""
         self._require_whole("save")
-        self._training.save(shared_path(self.forms, "folder", folder), self._model._parts)
+        folders.save(shared_path(self._problem, "folder", folder), self._training, self._parts)
 
     @classmethod
     def load(cls, folder: PathLike, forms: ParametricForms) -> SketchedReducedBasis:
@@ -369,11 +347,11 @@ class SketchedReducedBasis:
         Raises:
             ValueError: If the files are damaged, or were made with other forms.
         """
-        require_forms(forms)
-        self = cls.__new__(cls)
-        self._training, parts = Training.load(shared_path(forms, "folder", folder), forms)
+        self, problem = cls.__new__(cls), problem_of(forms)
+        self._forms = forms
+        self._training, parts = folders.load(shared_path(problem, "folder", folder), problem)
         self._publish(parts)
-        if not self._training.reduction.finished:
+        if not self._training.finished:
             warnings.warn(
                 f"The training in {os.fspath(folder)!r} was cut short. Call extend() to finish it.",
                 stacklevel=2,
@@ -381,9 +359,9 @@ class SketchedReducedBasis:
         return self
 
     def __repr__(self) -> str:
-        settings = self._training.reduction.settings
+        settings = self._training.settings
         outcome = f"{'met' if self.converged else 'not met'}"
         title = f"SketchedReducedBasis of size {self.size} by {settings.method}"
         if settings.tol:
             title += f", tol={settings.tol:g} {outcome}"
-        return "\n  ".join([title, *self._model._parts.describe()])
+        return "\n  ".join([title, *self._parts.describe()])

@@ -12,26 +12,18 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .adapters.forms import ParametricForms
-from .arguments import require_forms, shared_path, shared_settings
+from .adapters.forms import ParametricForms, problem_of
+from .arguments import shared_path, shared_settings
 from .distributed.ranks import blas_threads, collectively, require_same_on_all_ranks
-from .offline.assemble_model import model_parts
-from .offline.pod import PodSummary, Snapshots
+from .offline.decomposition import PodSummary, Snapshots
 from .offline.progress import Stopwatch
-from .offline.reduction import check_request, sketch_doubts
-from .offline.settings import MAX_ROWS, Settings
+from .offline.settings import MAX_ROWS
 from .offline.sketcher import Sketcher, Sketches
-from .online.archive import read_archive, write_archive
 from .online.model import ReducedModel
 from .parameters.options import require_choice, require_integer
 from .storage.fingerprint import fingerprint, theta_digest
-from .storage.folder import another, pack_sketches, unpack_sketches
-from .storage.sketch_file import SketchIdentity
-from .system.snapshots import SnapshotSolver
+from .storage.sketch_file import OPTIONS, SketchIdentity, read_options, read_sketch, write_sketch
 
-KIND = "snapshot sketch"
-VERSION = 1
-_OPTIONS = ("sketch_size", "embedding", "seed")
 # Before MPI 4, a message holds at most 2 GB.
 _SNAPSHOTS_PER_MESSAGE = 16
 
@@ -60,24 +52,20 @@ class SnapshotSketch:
         embedding: str = "sparse_sign",
         seed: int = 0,
     ) -> None:
-        require_forms(forms)
-        with collectively(forms._space.comm):
-            require_integer("sketch_size", sketch_size, 1, MAX_ROWS)
+        self._problem = problem = problem_of(forms)
+        with collectively(problem.comm):
+            rows = require_integer("sketch_size", sketch_size, 1, MAX_ROWS)
         settings = shared_settings(
-            forms, sketch_size=sketch_size, embedding=embedding, seed=seed, keep_basis=False
+            problem, sketch_size=rows, embedding=embedding, seed=seed, keep_basis=False
         )
-        self._forms, self._system = forms, forms._system
-        self._mu = np.empty((0, len(forms._parameters.labels)), forms._parameters.dtype)
-        check_request(self._system, self._mu, settings)
-        sketcher = Sketcher.for_training(
-            self._system, embedding, settings.rows(), settings.seed, Stopwatch()
-        )
+        self._mu = np.empty((0, len(problem.parameters.labels)), problem.parameters.dtype)
+        problem.check_request(self._mu, settings)
+        sketcher = Sketcher.for_training(problem.system, settings, rows, Stopwatch())
         self._snapshots = Snapshots(sketcher, keep=False)
-        numbering = forms._space.numbering
         self._identity = SketchIdentity(
-            {name: getattr(settings, name) for name in _OPTIONS},
-            fingerprint(self._system, numbering),
-            theta_digest(sketcher, numbering),
+            {name: getattr(settings, name) for name in OPTIONS},
+            fingerprint(problem),
+            theta_digest(sketcher, problem.space.numbering),
         )
 
     def __len__(self) -> int:
@@ -93,10 +81,11 @@ class SnapshotSketch:
 
         `mu` is its parameter value. It only serves to flag queries outside the snapshots' range.
         """
-        vector = self._forms._space.entries("snapshot", snapshot)
-        require_same_on_all_ranks(self._system.comm, "mu", mu is None, "Pass it on all ranks.")
-        values = self._mu[:0] if mu is None else self._forms._values(mu, "mu", single=True)[None]
-        self._take(self._system.inner_product.without_lifting(vector[None]), values)
+        problem = self._problem
+        vector = problem.space.entries("snapshot", snapshot)
+        require_same_on_all_ranks(problem.comm, "mu", mu is None, "Pass it on all ranks.")
+        values = self._mu[:0] if mu is None else problem.values(mu, "mu", single=True)[None]
+        self._take(problem.system.inner_product.without_lifting(vector[None]), values)
 
     def _take(self, block: np.ndarray, mu: np.ndarray) -> None:
         with blas_threads(1):
@@ -109,10 +98,10 @@ class SnapshotSketch:
         Raises:
             SolveError: If a solve fails. The solutions before it have been taken.
         """
-        options = shared_settings(self._forms, petsc_options=petsc_options).petsc_options
-        solver = SnapshotSolver(self._system, options)
+        options = shared_settings(self._problem, petsc_options=petsc_options).petsc_options
+        solver = self._problem.solver(options)
         try:
-            for value in self._forms._values(mu, "mu"):
+            for value in self._problem.values(mu, "mu"):
                 self._take(solver.solve(value)[None], value[None])
         finally:
             solver.release()
@@ -123,10 +112,10 @@ class SnapshotSketch:
         Raises:
             ValueError: If it was made with other forms or options.
         """
-        with collectively(self._system.comm):
+        with collectively(self._problem.comm):
             if not isinstance(other, SnapshotSketch) or other is self:
                 raise ValueError(f"other is {other!r:.80}. Pass another SnapshotSketch.")
-            if not _includes(other._system.comm, self._system.comm):
+            if not _includes(other._problem.comm, self._problem.comm):
                 raise ValueError(
                     "other lives on only some of this sketch's ranks. Join the sketches of groups "
                     "with allgather, or save them and load them with these forms."
@@ -143,7 +132,7 @@ class SnapshotSketch:
         Raises:
             ValueError: If the groups differ in their forms or options.
         """
-        own = self._system.comm
+        own = self._problem.comm
         if not isinstance(comm, MPI.Intracomm) or not comm or not _includes(comm, own):
             raise ValueError(
                 "comm does not hold all ranks of the mesh. Pass the communicator that was split."
@@ -174,17 +163,19 @@ class SnapshotSketch:
             max_size: The largest basis. It never exceeds the snapshots' numerical rank.
             projection: ``"sketched_minres"`` or ``"sketched_galerkin"``.
         """
-        with collectively(self._system.comm):
+        with collectively(self._problem.comm):
             require_choice("projection", projection, ("sketched_minres", "sketched_galerkin"))
-        settings = shared_settings(self._forms, tol=tol, max_size=max_size, projection=projection)
-        if not len(self):
+        options = {"tol": tol, "max_size": max_size, "projection": projection}
+        settings = shared_settings(self._problem, keep_basis=False, **options)
+        if not (snapshots := self._snapshots):
             raise ValueError("The sketch has no snapshots. Call add or solve first.")
         with blas_threads(1):
-            sketch, summary = self._snapshots.decompose(settings.tol, settings.max_size, False)
-            parts = model_parts(sketch, sketch.projection(projection), self._mu, {})
-        error = summary.relative_errors()[len(sketch)]
+            basis = self._problem.basis(snapshots.sketcher, self._mu, settings)
+            summary = snapshots.decompose(snapshots.sketched_coordinates(), basis, settings)
+            parts = self._problem.model(basis, {}, self._mu, settings)
+        error = summary.relative_errors()[len(basis)]
         parts.notes["accuracy"] = f"relative POD error {error:.1e} on {len(self):,} snapshots"
-        doubts = sketch_doubts(sketch, summary)
+        doubts = basis.doubts() or summary.doubts()
         if 0 < tol < error:
             doubts.append(
                 f"max_size={max_size} leaves an error of {error:.1e} > tol={tol:g}. Raise max_size."
@@ -195,13 +186,10 @@ class SnapshotSketch:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one ``.npz`` file. An earlier file stays whole if this fails."""
-        path, identity = shared_path(self._forms, "path", path), self._identity
-        header = {**identity.options, "fingerprint": identity.fingerprint, "count": len(self)}
-        arrays = {"theta_digest": identity.theta, "mu": self._mu}
-        with collectively(self._system.comm):
-            if self._system.comm.rank == 0:
-                arrays |= pack_sketches("snapshots", self._snapshots.sketches)
-                write_archive(path, KIND, VERSION, header, arrays)
+        path = shared_path(self._problem, "path", path)
+        with collectively(self._problem.comm):
+            if self._problem.comm.rank == 0:
+                write_sketch(path, self._identity, self._snapshots.sketches, self._mu)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], forms: ParametricForms) -> SnapshotSketch:
@@ -210,22 +198,15 @@ class SnapshotSketch:
         Raises:
             ValueError: If the file is damaged, or was made with other forms.
         """
-        require_forms(forms)
-        path, comm = shared_path(forms, "path", path), forms._space.comm
-        with collectively(comm), read_archive(path, KIND, VERSION) as archive:
-            header, theta = archive.header, archive.array("theta_digest", (None,))
-            options = {name: header[name] for name in _OPTIONS}
-            require_integer("sketch_size", options["sketch_size"], 1, min(len(theta), MAX_ROWS))
-            Settings(**options)
+        problem = problem_of(forms)
+        path = shared_path(problem, "path", path)
+        with collectively(problem.comm):
+            options = read_options(path)
         self = cls(forms, **options)
-        with collectively(comm), read_archive(path, KIND, VERSION) as archive:
-            stored = SketchIdentity(options, header["fingerprint"], theta)
-            if aspect := self._identity.difference(stored):
-                raise ValueError(another(aspect))
-            count = require_integer("count", header["count"], 0)
-            sketches = unpack_sketches(archive, "snapshots", count, self._snapshots.sketches)
-            self._snapshots.append(self._identity.aligned(stored, sketches))
-            self._mu = forms._parameters.batch(archive.array("mu", (None, self._mu.shape[1])))[0]
+        with collectively(problem.comm):
+            like = self._snapshots.sketches
+            sketches, self._mu = read_sketch(path, self._identity, like, problem.parameters)
+        self._snapshots.append(sketches)
         return self
 
     def __repr__(self) -> str:

@@ -155,12 +155,12 @@ def test_lazy_sweep_picks_what_a_full_sweep_picks(block):
 
 def test_basis_is_orthonormal_under_theta_and_matches_its_sketch(block):
     rb = SketchedReducedBasis(block.forms, block.sample(100), tol=1e-9, max_size=60)
-    sketch = rb._training.reduction.primal.sketch
+    sketch = rb._training.basis
     theta = block.forms.theta(sketch.sketcher.embeddings[0])
     functions = [rb.basis_function(index) for index in range(rb.size)]
     sketched = theta.apply([function.x.petsc_vec for function in functions])
     assert np.allclose(sketched.conj().T @ sketched, np.eye(rb.size), atol=1e-8)
-    assert np.allclose(sketched.T, sketch.vectors, atol=1e-13)
+    assert np.allclose(sketched.T, sketch.sketched, atol=1e-13)
 
 
 @pytest.mark.parametrize("keep_basis", [True, False])

@@ -1,6 +1,5 @@
 """Snapshots taken one at a time, by one group of ranks, by several, or by separate jobs."""
 
-import copy
 import pickle
 import tracemalloc
 from dataclasses import replace
@@ -15,7 +14,7 @@ from dolfinx import fem
 from problems import advection, side_dofs, thermal_block
 
 from dolfinx_sketchmor import ReducedModel, SketchedReducedBasis, SnapshotSketch
-from dolfinx_sketchmor.storage.fingerprint import reordered
+from dolfinx_sketchmor.adapters.forms import problem_of, with_problem
 from dolfinx_sketchmor.system.snapshots import SnapshotSolver
 
 WORLD = MPI.COMM_WORLD
@@ -234,10 +233,10 @@ def test_jobs_on_other_partitions_are_saved_and_merged(problem, mu, whole, share
 
 def with_rotated_terms(forms):
     """The forms as another job may find them: UFL's order of a sum depends on the process."""
-    system, other = forms._system, copy.copy(forms)
+    system = problem_of(forms).system
     sums = [system.operator, system.load, system.lifting, *system.outputs.values()]
-    other._affine = reordered(system, [np.roll(range(len(terms)), 1).tolist() for terms in sums])
-    return other
+    rotated = system.reordered([np.roll(range(len(terms)), 1).tolist() for terms in sums])
+    return with_problem(forms, problem_of(forms).with_system(rotated))
 
 
 @pytest.mark.parametrize("name", ["thermal_block", "advection"])

@@ -9,18 +9,17 @@ from typing import Any
 
 from petsc4py import PETSc
 
-import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..distributed.ranks import collectively, require_same_on_all_ranks
+from ..offline.problem import Problem
 from ..parameters.options import require_number
-from ..system.affine import AffineSystem
 from ..system.terms import AffineSum
 from ..system.theta import Theta
 from .dirichlet import DirichletProfile
 from .outputs import PointValue
-from .split_problem import Problem
+from .split_problem import SplitProblem
+from .stationary import StationaryProblem
 
 
 class ParametricForms:
@@ -59,59 +58,50 @@ class ParametricForms:
         inner_product: ufl.Form | str | None = None,
         stability: Any = None,
     ) -> None:
-        problem = Problem(a, L, parameters, bcs, outputs, inner_product, stability)
-        self._space = problem.space
-        self._parameters = problem.constants.parameters
-        self._norm = " + ".join(problem.norm_names) or "the given form"
-        if problem.length != 1:
-            self._norm += f", with {problem.length:g} as the unit of length"
-        self._cancellations = problem.cancellations
-        self._fit: tuple[np.ndarray, float] | None = None
-        self._affine: AffineSystem | None = None
-        if not problem.factors:
-            self._affine = problem.system(lambda split: split.separable, problem.inner_product)
-        # It holds a second copy of every matrix, so it stays only if fitting needs it.
-        is_needed = problem.factors or problem.weighs_fields or problem.multivalued_forms
-        self._problem = problem if is_needed else None
+        split = SplitProblem(a, L, parameters, bcs, outputs, inner_product, stability)
+        self._problem = StationaryProblem(split)
+        self._norm = " + ".join(split.norm_names) or "the given form"
+        if split.length != 1:
+            self._norm += f", with {split.length:g} as the unit of length"
 
     @property
     def function_space(self) -> fem.FunctionSpace:
         """The space of the solutions."""
-        return self._space.V
+        return self._problem.space.V
 
     @property
     def parameters(self) -> dict[str, tuple[int, ...]]:
         """The shape of each parameter, in the order of the flat vector."""
-        return dict(self._parameters.shapes)
+        return dict(self._problem.parameters.shapes)
 
     @property
     def operator(self) -> AffineSum:
         """The terms of `a`, with zero rows and columns at the Dirichlet dofs."""
-        return self._system.operator
+        return self._problem.system.operator
 
     @property
     def load(self) -> AffineSum:
         """The terms of `L` less those of `a` on the lifting, zero at the Dirichlet dofs."""
-        return self._system.load
+        return self._problem.system.load
 
     @property
     def lifting(self) -> AffineSum:
         """The Dirichlet data, extended to the function of least norm."""
-        return self._system.lifting
+        return self._problem.system.lifting
 
     @property
     def outputs(self) -> dict[str, AffineSum]:
         """The terms of each output: Σ θᵢ lᵢᵀu, without a conjugate, or Σ θᵢ uᴴMᵢu."""
-        return dict(self._system.outputs)
+        return dict(self._problem.system.outputs)
 
     @property
     def inner_product(self) -> PETSc.Mat:
         """The matrix R_U of the inner product, on all dofs."""
-        return self._system.inner_product.matrix
+        return self._problem.system.inner_product.matrix
 
     def theta(self, embedding: Any) -> Theta:
         """The map Θ = ΩQ for the embedding Ω, where QᴴQ is `inner_product`."""
-        return Theta(self._system.inner_product.factor, embedding)
+        return Theta(self._problem.system.inner_product.factor, embedding)
 
     def fitted(self, mu_train: Any, tol: float = 1e-4) -> ParametricForms:
         """These forms, with what depends on a training set settled.
@@ -120,67 +110,17 @@ class ParametricForms:
         of a mixed space are weighed in the natural inner product if their scales differ widely.
         Other forms are returned as they are. `SketchedReducedBasis` calls this itself.
         """
-        training = self._training_set(mu_train)
-        tol = require_number("tol", tol)
-        self._check_at(training, tol)
-        if self._problem is None or not (self._problem.factors or self._problem.weighs_fields):
-            return self
-        fitted = copy.copy(self)
-        fitted._affine = self._problem.fitted_system(training, tol)
-        fitted._fit = training, tol
-        return fitted
-
-    def _check_at(self, mu_train: np.ndarray, tol: float) -> None:
-        """Warn or raise if the affine sums are not the forms at these values."""
-        for cancellation in self._cancellations:
-            cancellation.check(mu_train, tol)
-        if self._problem is not None:
-            self._problem.check_branches(mu_train)
-
-    @property
-    def _system(self) -> AffineSystem:
-        if self._affine is None:
-            raise ValueError(
-                f"forms contains {self._inseparable()}, which must be interpolated over a training "
-                "set first. Use forms.fitted(mu_train, tol)."
-            )
-        return self._affine
-
-    def _inseparable(self) -> str:
-        factors = self._problem.factors.values() if self._problem else ()
-        return ", ".join(f"{values.text} (in {name})" for name, values in factors)
-
-    def _exact_system(self, mu: np.ndarray) -> AffineSystem:
-        """A system that has no interpolation error at `mu`."""
-        if self._problem is None or not self._problem.factors:
-            return self._system
-        return self._problem.exact_system(mu, self._system.inner_product)
-
-    def _values(self, mu: Any, argument: str, single: bool = False) -> np.ndarray:
-        """Flat parameter vectors for a collective call."""
-        with collectively(self._space.comm):
-            parameters = self._parameters
-            values = (
-                parameters.single(mu, argument) if single else parameters.batch(mu, argument)[0]
-            )
-        remedy = "Seed the random numbers, or broadcast it from one rank."
-        require_same_on_all_ranks(self._space.comm, argument, values, remedy)
-        return np.array(values)
-
-    def _training_set(self, mu: Any, argument: str = "mu_train") -> np.ndarray:
-        values = self._values(mu, argument)
-        if not len(values):
-            raise ValueError(f"{argument} is empty. Pass at least one parameter value.")
-        return values
+        training = self._problem.training_set(mu_train)
+        return with_problem(self, self._problem.fitted(training, require_number("tol", tol)))
 
     def __repr__(self) -> str:
-        sections = {"parameters": repr(self._parameters), "inner product": self._norm}
-        if self._affine is None:
-            sections["to interpolate"] = self._inseparable()
+        sections = {"parameters": repr(self._problem.parameters), "inner product": self._norm}
+        if self._problem.unfitted:
+            sections["to interpolate"] = self._problem.unfitted
         else:
             sums = {"operator": self.operator, "load": self.load, "lifting": self.lifting}
             sums |= {f"output {name}": terms for name, terms in self.outputs.items()}
-            sections |= self._affine.notes
+            sections |= self._problem.system.notes
             for label, terms in sums.items():
                 lines = repr(terms).split("\n")
                 shown = "\n".join(lines if len(lines) <= 12 else [*lines[:10], "…", lines[-1]])
@@ -188,4 +128,21 @@ class ParametricForms:
                     count = f"{len(terms)} term{'s' * (len(terms) > 1)}"
                     sections[label] = f"{count}\n{textwrap.indent(shown, '    ')}"
         lines = [f"{label + ':':<14} {text}" for label, text in sections.items()]
-        return "\n  ".join([f"ParametricForms on {self._space.size:,} dofs", *lines])
+        return "\n  ".join([f"ParametricForms on {self._problem.space.size:,} dofs", *lines])
+
+
+def problem_of(forms: Any) -> Problem:
+    """What the rest of the package may know of the user's argument `forms`."""
+    if not isinstance(forms, ParametricForms):
+        raise ValueError(
+            f"forms is a {type(forms).__name__}. Pass ParametricForms(a, L, parameters) first."
+        )
+    return forms._problem
+
+
+def with_problem(forms: Any, problem: Problem) -> ParametricForms:
+    """The forms that show a problem which came from `forms`, such as a fitted one."""
+    if problem is not forms._problem:
+        forms = copy.copy(forms)
+        forms._problem = problem
+    return forms

@@ -35,7 +35,7 @@ from .splitting.translate import Dependence
 TermsOf = Callable[[SplitForm], list[LocalTerm]]
 
 
-class Problem:
+class SplitProblem:
     """Reads the arguments of `ParametricForms`, once.
 
     Attributes:

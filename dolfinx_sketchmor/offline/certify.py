@@ -1,6 +1,7 @@
 """Makes a model's bounds rigorous with a fresh sketch, and checks the working sketch with it."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.optimize import brentq
@@ -14,12 +15,12 @@ from ..online.residual import SketchedResidual
 from ..online.stability import GivenStability
 from ..parameters.options import require_integer
 from . import sweep
+from .basis import Basis
 from .coercivity import NoBound, find_stability
 from .dual import correction
-from .model_sketch import ModelSketch
-from .reduction import Reduction
 from .settings import FEWEST_ROWS_PER_VECTOR, MAX_ROWS
 from .sketcher import NEGLIGIBLE, Sketcher, Stream, seed_for
+from .training import Training
 
 _LARGEST_EPSILON = 0.5
 _SAMPLED_POINTS = 10
@@ -74,23 +75,23 @@ def distortion_bound(
 
 
 def certify(
-    reduction: Reduction, parts: ModelParts, delta: float, embedding: str, rows: int | None
+    training: Training, parts: ModelParts, delta: float, embedding: str, rows: int | None
 ) -> tuple[ModelParts, Certification]:
     """`parts` with a certificate or with the reason why it has none, and the report."""
-    system, primal = reduction.system, reduction.primal.sketch
+    system, primal = training.problem.system, training.basis
     rows, epsilon = _size(delta, 1 + len(system.linear_outputs), len(primal), rows)
-    mu = _spread(reduction.mu_train, _SAMPLED_POINTS)
+    mu = _spread(training.mu_train, _SAMPLED_POINTS)
     theta, phi = system.operator.coefficients(mu), system.load.coefficients(mu)
     if isinstance(system.stability, Coefficients):
         _refute_if_false(GivenStability(system.stability), primal, mu)
     # The size keeps the draw fresh for a run that was loaded from before an earlier certificate.
-    draw = reduction.certificates, len(primal)
-    reduction.certificates += 1
-    omega = KINDS[embedding](rows, seed_for(reduction.settings.seed, Stream.CERTIFICATE, *draw))
-    sketcher = Sketcher(system, [omega], reduction.watch)
-    fresh = _sketched_again(primal, sketcher)
+    draw = training.certificates, len(primal)
+    training.certificates += 1
+    omega = KINDS[embedding](rows, seed_for(training.settings.seed, Stream.CERTIFICATE, *draw))
+    sketcher_for = partial(Sketcher, embeddings=[omega], watch=training.watch)
+    fresh = _sketched_again(primal, sketcher_for(system))
     spaces = (
-        [_residual_space(sketch.working(), *weights) for sketch in (primal, fresh)]
+        [_residual_space(basis.working(), *weights) for basis in (primal, fresh)]
         for weights in zip(theta, phi, strict=True)
     )
     noise = 100 * system.inner_product.accuracy
@@ -99,38 +100,38 @@ def certify(
         rows,
         epsilon,
         None,
-        distortion_bound(primal.vectors.T, fresh.vectors.T, epsilon),
+        distortion_bound(primal.sketched.T, fresh.sketched.T, epsilon),
         max(distortion_bound(working, other, epsilon, noise) for working, other in spaces),
     )
     try:
-        with reduction.watch("stability"):
-            stability = find_stability(system, reduction.mu_train)
+        with training.watch("stability"):
+            stability = find_stability(system, training.mu_train)
     except NoBound as reason:
         return replace(parts, certificate=None, why_no_bounds=str(reason)), report
 
-    def bound(sketch: ModelSketch) -> ResidualBound:
-        return ResidualBound(sketch.working(), epsilon, system.inner_product.accuracy)
+    def bound(basis: Basis) -> ResidualBound:
+        return ResidualBound(basis.working(), epsilon, system.inner_product.accuracy)
 
     duals, corrections = {}, {}
     for name in system.linear_outputs:
         if name not in parts.duals:
-            duals[name] = bound(ModelSketch(sketcher.on(system.dual(name)), keep_basis=False))
+            duals[name] = bound(Basis(sketcher_for(system.dual(name)), keep=False))
             continue
-        dual = reduction.duals[name].sketch
-        duals[name] = bound(_sketched_again(dual, sketcher.on(dual.system)))
-        if reduction.settings.correction != "classical":
+        dual = training.duals[name].basis
+        duals[name] = bound(_sketched_again(dual, sketcher_for(dual.system)))
+        if training.settings.correction != "classical":
             corrections[name] = correction("classical", primal, dual)
     certificate = Certificate(delta, stability, bound(fresh), duals, corrections)
     certified = replace(parts, certificate=certificate, why_no_bounds=NOT_CERTIFIED)
     return certified, replace(report, stability=stability.name)
 
 
-def certificate_doubts(reduction: Reduction, parts: ModelParts) -> list[str]:
+def certificate_doubts(training: Training, parts: ModelParts) -> list[str]:
     """What the user should be warned of after `certify`."""
     if parts.certificate is None:
         return [f"There are no error bounds. {parts.why_no_bounds}"]
-    stability, mu = parts.certificate.stability, _spread(reduction.mu_train, _CHECKED_POINTS)
-    eta = sweep.evaluate(reduction.system.comm, lambda x: stability(x, parts.operator(x)), mu)
+    stability, mu = parts.certificate.stability, _spread(training.mu_train, _CHECKED_POINTS)
+    eta = sweep.evaluate(training.problem.comm, lambda x: stability(x, parts.operator(x)), mu)
     if (eta > 0).all():
         return []
     return [
@@ -158,10 +159,10 @@ def _size(delta: float, vectors: int, basis_size: int, rows: int | None) -> tupl
     return size, float(brentq(lambda x: rows_for(x) - size + 0.5, 1e-6, _LARGEST_EPSILON))
 
 
-def _sketched_again(sketch: ModelSketch, sketcher: Sketcher) -> ModelSketch:
+def _sketched_again(basis: Basis, sketcher: Sketcher) -> Basis:
     """The very same vectors, not orthonormalised again, under another Θ."""
-    other = ModelSketch(sketcher, keep_basis=False)
-    for _, block in sketch.basis.blocks() if sketch.basis else ():
+    other = Basis(sketcher, keep=False)
+    for _, block in basis.kept.blocks() if basis.kept else ():
         other.append(sketcher(block))
     return other
 
@@ -170,15 +171,15 @@ def _residual_space(residual: SketchedResidual, theta: np.ndarray, phi: np.ndarr
     return np.column_stack([residual.matrix(theta), residual.load(phi[None])[0]])
 
 
-def _refute_if_false(stability: GivenStability, sketch: ModelSketch, mu: np.ndarray) -> None:
+def _refute_if_false(stability: GivenStability, basis: Basis, mu: np.ndarray) -> None:
     """No x may have ‖Ax‖/‖x‖ below η. The sketch finds the worst x, and exact norms judge it."""
-    system, inner = sketch.system, sketch.system.inner_product
-    if not sketch.basis:
+    system, inner = basis.system, basis.system.inner_product
+    if not basis.kept:
         return
     theta = system.operator.coefficients(mu)
     for value, weights, eta in zip(mu, theta, stability(mu, theta), strict=True):
-        right = np.linalg.svd(sketch.working().matrix(weights), full_matrices=False)[2]
-        vector = sketch.basis.combine(system.comm.bcast(right[-1:].conj()))
+        right = np.linalg.svd(basis.working().matrix(weights), full_matrices=False)[2]
+        vector = basis.kept.combine(system.comm.bcast(right[-1:].conj()))
         image = weights @ multiply(system.operator.tensors, vector)
         ceiling = inner.dual_norms(image)[0] / inner.norms(vector)[0]
         if system.comm.bcast(eta > (1 + _ROUND_OFF_SLACK) * ceiling):

@@ -6,16 +6,15 @@ import numpy as np
 
 from ..online.dense import chunks, row_norms
 from ..online.outputs import Correction
-from .growing_arrays import VectorStore
-from .model_sketch import ModelSketch, sketched_products
+from .basis import Basis, sketched_products
 from .sketcher import Sketcher, Sketches
 
 # The share of the dual basis whose products each correction takes exactly.
 _EXACT_SHARES = {"classical": 1.0, "improved": 0.3, "sketched": 0.0}
 
 
-def compliant_sketch(primal: ModelSketch, dual: Sketcher, mu: np.ndarray) -> ModelSketch | None:
-    """The primal basis as a dual one, if the dual solution is a multiple of the primal one.
+def copy_if_compliant(primal: Basis, dual: Basis, mu: np.ndarray) -> bool:
+    """Fill the empty `dual` from `primal`, if the dual solution is a multiple of the primal one.
 
     That is so for a Hermitian operator with l ∥ b; and, conjugated, for a complex symmetric
     operator with l ∥ b̄. Neither needs a solve or a new sketch.
@@ -26,17 +25,16 @@ def compliant_sketch(primal: ModelSketch, dual: Sketcher, mu: np.ndarray) -> Mod
     )
     symmetric = system.is_symmetric and system.inner_product.factor.is_real
     for applies, transform in ((hermitian, np.asarray), (symmetric, np.conj)):
-        if applies and _loads_are_parallel(primal.sketcher, dual, transform, mu):
-            sketch = ModelSketch(dual, keep_basis=primal.basis is not None)
+        if applies and _loads_are_parallel(primal.sketcher, dual.sketcher, transform, mu):
             vectors, images, outputs = primal.sketches
-            sketch.append(Sketches(transform(vectors), transform(images), outputs[:, :0]))
-            if primal.basis is not None and transform is np.asarray:
-                sketch.basis = primal.basis.first(len(primal))
-            elif primal.basis is not None and sketch.basis is not None:
-                for _, block in primal.basis.blocks():
-                    sketch.basis.extend(transform(block))
-            return sketch
-    return None
+            dual.append(Sketches(transform(vectors), transform(images), outputs[:, :0]))
+            if primal.kept is not None and transform is np.asarray:
+                dual.kept = primal.kept.first(len(primal))
+            elif primal.kept is not None and dual.kept is not None:
+                for _, block in primal.kept.blocks():
+                    dual.kept.extend(transform(block))
+            return True
+    return False
 
 
 def _loads_are_parallel(
@@ -63,7 +61,7 @@ def _parallel(first: np.ndarray, second: np.ndarray) -> bool:
     return bool((row_norms(rests) <= 1e-9 * row_norms(second)).all())
 
 
-def correction(kind: str, primal: ModelSketch, dual: ModelSketch) -> Correction:
+def correction(kind: str, primal: Basis, dual: Basis) -> Correction:
     """The factors of s^pd (classical), s^spd (sketched) or s^spd+ (improved).
 
     The improved one takes for w the Θ-orthogonal projection of the dual solution on the first
@@ -71,20 +69,19 @@ def correction(kind: str, primal: ModelSketch, dual: ModelSketch) -> Correction:
     """
     system = primal.system
     exact = int(np.ceil(_EXACT_SHARES[kind] * len(dual)))
-    matrices = np.empty((len(system.operator), len(dual), len(primal)), primal.vectors.dtype)
-    loads = np.empty((len(system.load), len(dual)), primal.vectors.dtype)
+    matrices = np.empty((len(system.operator), len(dual), len(primal)), primal.sketched.dtype)
+    loads = np.empty((len(system.load), len(dual)), primal.sketched.dtype)
     if exact < len(dual):
         matrices[:], loads[:] = sketched_products(_under(primal, dual), primal.working())
-    if exact and dual.basis is not None and primal.basis is not None:
-        tests = dual.basis.first(exact)
-        matrices[:, :exact] = tests.project(system.operator.tensors, primal.basis)
+    if exact and dual.kept is not None and primal.kept is not None:
+        tests = dual.kept.first(exact)
+        matrices[:, :exact] = tests.project(system.operator.tensors, primal.kept)
         loads[:, :exact] = tests.products(system.vectors(system.load))
     return Correction(matrices, loads)
 
 
-def _under(primal: ModelSketch, dual: ModelSketch) -> np.ndarray:
+def _under(primal: Basis, dual: Basis) -> np.ndarray:
     """The dual basis under the primal Θ, which differs if only one sketch has grown."""
-    basis: VectorStore | None = dual.basis
-    if basis is None or dual.sketcher.rows == primal.sketcher.rows:
-        return dual.vectors
-    return np.concatenate([primal.sketcher.embed(block, True) for _, block in basis.blocks()])
+    if dual.kept is None or dual.sketcher.rows == primal.sketcher.rows:
+        return dual.sketched
+    return np.concatenate([primal.sketcher.embed(block, True) for _, block in dual.kept.blocks()])

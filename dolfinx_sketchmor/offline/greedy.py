@@ -1,171 +1,147 @@
 """The efficient sketched greedy algorithm (Algorithm 2 of Balabanov and Nouy, 2019)."""
 
 import logging
-from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from ..online.projections import Projection
-from ..online.residual import ROUND_OFF, SketchedResidual
-from ..system.snapshots import ACCURATE, SnapshotSolver
+from ..system.snapshots import ACCURATE
 from . import sweep
-from .model_sketch import ModelSketch
+from .basis import Basis, NotDefinite
+from .method import Method, Step
+from .problem import Problem, Solver
 from .settings import ROWS_PER_VECTOR, Settings
 from .sketcher import Sketcher, Stream, seed_for
-from .solution_space import NotDefinite, SolutionSpace, Step
-from .spot_check import ORDINARY_RATIO, relative_error
+from .stopping import Stopping
 
 logger = logging.getLogger(__name__)
 
-_GAMMA_ROWS = 200
+_PLANNED_SIZE = 200
 # A snapshot improves on the reduced solution by at least this factor.
 _LOOSEST_RTOL = 1e-7
 
 
-def train_greedily(
-    space: SolutionSpace,
-    mu_train: np.ndarray,
-    settings: Settings,
-    step: Callable[[str], None],
-    checks: bool,
-) -> None:
-    """Add snapshots until the delivered model meets `tol` at every training point.
+class Greedy(Method):
+    """Adds the solution at the worst training point, until the model meets `tol` at all.
 
-    With `checks`, one more snapshot then tells the true error, and training goes on if that is far
-    above `tol`. It also ends at `max_size`, or when a snapshot adds nothing. `step` is called after
-    each new basis vector.
+    Attributes:
+        stopping: Decides when to end.
+        stale: The last value of the indicator at each training point.
+        confirmed: The last values of the model's own estimate, once it has overruled the indicator.
     """
-    solver = SnapshotSolver(space.sketch.system, settings.petsc_options)
-    try:
-        while (worst := _add_snapshot(space, solver, mu_train, settings, checks)) is not None:
-            step(f"residual {worst:.1e}")
-    finally:
-        solver.release()
-    if space.worst is None:
-        record_error(space, float(space.measure(mu_train).max()))
 
+    label = "greedy"
+    confirmed: np.ndarray | None
 
-def _add_snapshot(
-    space: SolutionSpace,
-    solver: SnapshotSolver,
-    mu_train: np.ndarray,
-    settings: Settings,
-    checks: bool,
-) -> float | None:
-    """One step: the largest residual before it, or ``None`` if training has ended."""
-    target, is_full = max(settings.tol, ROUND_OFF), len(space.sketch) >= settings.max_size
-    if is_full:
-        values = space.measure(mu_train)
-        projection = space.projection()
-    else:
-        _grow_sketch(space, settings)
-        projection, values = _indicators(space, mu_train, settings.seed)
-        if values.max() <= target:
-            values = space.confirmed = space.measure(mu_train)
-            projection = space.projection()
-    worst = float(values.max())
-    record_error(space, worst)
-    logger.info("size %d: largest relative residual %.3e", len(space.sketch), worst)
-    if worst <= target:
-        # At round-off, the largest residual may be that of a snapshot in the basis.
-        is_new = ~_is_chosen(space, mu_train)
-        if not (checks and is_new.any()):
+    def __init__(
+        self, problem: Problem, basis: Basis, mu_train: np.ndarray, settings: Settings
+    ) -> None:
+        self.stopping = Stopping()
+        super().__init__(problem, basis, mu_train, settings)
+
+    def step(self, solver: Solver) -> str | None:
+        """One pass through the loop of Algorithm 2, whose steps the comments number."""
+        # 5, 6. The sketched residual of the reduced solution at the training points.
+        residuals = self._residuals()
+        worst = float(residuals.max())
+        self._record(worst)
+        logger.info("size %d: largest relative residual %.3e", len(self.basis), worst)
+
+        # The condition of the loop.
+        candidates = self.stopping.candidates(self, worst)
+        if not candidates.any():
             return None
-        values = np.where(is_new, values, -1.0)
-    elif is_full:
-        return None
-    index = sweep.worst_point(values)
-    mu, system = mu_train[index], space.sketch.system
-    theta, phi = system.operator.coefficients(mu[None]), system.load.coefficients(mu[None])
-    coordinates = projection.solve(theta, phi)[0]
-    snapshot = _snapshot(space.sketch, solver, mu, coordinates, target / max(worst, target))
-    if worst <= target:
-        rtol = float((settings.petsc_options or {}).get("ksp_rtol") or 0)
-        error = relative_error(space.sketch, mu, snapshot, coordinates, rtol)
-        logger.info("size %d: true relative error %.3e at %s", len(space.sketch), error, mu)
-        space.true_error = error
-        if error > target:
-            ratio = error / max(float(values[index]), ROUND_OFF)
-            space.understatement = max(space.understatement, ratio)
-        # Once the residual has proved misleading, one lucky point should not end training.
-        was_misled = any(step.error <= target for step in space.history[:-1])
-        if is_full or error <= target * (1 if was_misled else ORDINARY_RATIO):
+
+        # 7. The next parameter value is where the residual is largest.
+        index = sweep.worst_point(np.where(candidates, residuals, -1.0))
+        mu = self.mu_train[index]
+
+        # 3. Solve the full problem there.
+        snapshot = self._snapshot(solver, mu, worst)
+        if self.stopping.ends_with(self, mu, snapshot, float(residuals[index]), worst):
             return None
-    if not space.sketch.add(snapshot):
-        logger.info("The snapshot at %s adds nothing to the basis.", mu)
-        return None
-    space.history.append(Step(len(space.sketch), mu.copy(), np.nan))
-    space.worst, space.true_error = None, 0.0
-    return worst
 
+        # 2, 3, 4. Enlarge the basis, and with it the affine factors of its sketch.
+        if not self.basis.add(snapshot):
+            logger.info("The snapshot at %s adds nothing to the basis.", mu)
+            return None
+        self.history.append(Step(len(self.basis), mu.copy(), np.nan))
+        self.worst, self.stopping.true_error = None, 0.0
+        return f"residual {worst:.1e}"
 
-def _is_chosen(space: SolutionSpace, mu_train: np.ndarray) -> np.ndarray:
-    chosen = {step.mu.tobytes() for step in space.history if step.mu is not None}
-    return np.array([mu.tobytes() in chosen for mu in mu_train])
+    def _residuals(self) -> np.ndarray:
+        """Values of which at least the largest is current; the model's own if training may end."""
+        if len(self.basis) >= self.settings.max_size:
+            return self._measure()
+        self._grow_sketch()
+        residuals = self._search()
+        if residuals.max() <= self.settings.target:
+            residuals = self.confirmed = self._measure()
+        return residuals
 
+    def _search(self) -> np.ndarray:
+        """Bring the largest residuals up to date.
 
-def record_error(space: SolutionSpace, error: float) -> None:
-    """Note the error of the basis as it is now."""
-    if space.history:
-        space.history[-1] = replace(space.history[-1], error=error)
+        The estimate's rows stay out of the choice, so that the basis does not adapt to them, until
+        they have found a training point above `tol` that the working rows let pass.
+        """
+        basis, gamma = self.basis, seed_for(self.settings.seed, Stream.GAMMA, len(self.basis))
+        if self.confirmed is None:
+            indicator, residuals = basis.indicator(gamma), self.stale
+        else:
+            indicator, residuals = basis.estimate(), self.confirmed
+        if basis.residual_may_jump:
+            residuals[:] = np.inf  # Stale values bound nothing.
+        try:
+            with basis.sketcher.watch("sweep"):
+                sweep.refresh_largest(self.problem.comm, indicator, self.mu_train, residuals)
+        except NotDefinite:
+            basis.give_up_galerkin()
+            self._forget()
+            return self._search()
+        return residuals
 
+    def _snapshot(self, solver: Solver, mu: np.ndarray, worst: float) -> np.ndarray:
+        """The solution at `mu`, as accurate as a residual of `worst` must yet become."""
+        basis, target = self.basis, self.settings.target
+        with basis.sketcher.watch("snapshots"):
+            if not basis.kept:
+                return solver.solve(mu)
+            # What the solver leaves is part of the vector that is sketched, so estimates see it.
+            gap = target / max(worst, target)
+            rtol = _LOOSEST_RTOL if gap < ACCURATE else min(_LOOSEST_RTOL, max(gap / 10, ACCURATE))
+            return solver.solve(mu, basis.kept.combine(basis.coordinates(mu)), rtol)
 
-def _grow_sketch(space: SolutionSpace, settings: Settings) -> None:
-    sketch = space.sketch
-    outgrown = ROWS_PER_VECTOR * len(sketch) >= sketch.sketcher.rows
-    rows = settings.rows(len(sketch))
-    if outgrown and rows > sketch.sketcher.rows and sketch.basis is not None:
-        logger.info("Growing the sketch to %d rows.", rows)
-        space.sketch = sketch.resketched(
-            Sketcher.for_training(
-                sketch.system, settings.embedding, rows, settings.seed, sketch.sketcher.watch
-            )
-        )
-        space.reopen(len(space.stale))
+    @staticmethod
+    def rows(settings: Settings, size: int) -> int:
+        """A kept basis can be sketched again, so a huge `max_size` need not be paid for now."""
+        planned = max(_PLANNED_SIZE, 2 * size) if settings.keep_basis else settings.max_size
+        return settings.rows(min(planned, settings.max_size))
 
+    def _grow_sketch(self) -> None:
+        old, rows = self.basis.sketcher, self.rows(self.settings, len(self.basis))
+        is_outgrown = ROWS_PER_VECTOR * len(self.basis) >= old.rows
+        if is_outgrown and rows > old.rows and self.basis.kept is not None:
+            logger.info("Growing the sketch to %d rows.", rows)
+            sketcher = Sketcher.for_training(old.system, self.settings, rows, old.watch)
+            self.resketch(self.problem, sketcher)
 
-def _indicators(space: SolutionSpace, mu: np.ndarray, seed: int) -> tuple[Projection, np.ndarray]:
-    """The projection, and indicator values of which at least the largest is current.
+    def _forget(self) -> None:
+        super()._forget()
+        self.stale = np.full(len(self.mu_train), np.inf)
+        self.confirmed = None
+        self.stopping.true_error = 0.0
 
-    The estimator's rows stay out of the choice, so that the basis does not adapt to them, until
-    they have found a training point above `tol` that the working rows let pass.
-    """
-    sketch, projection = space.sketch, space.projection()
-    delivered = space.confirmed is not None
-    values = space.stale if space.confirmed is None else space.confirmed
-    residual = sketch.estimator() if delivered else sketch.working()
-    try:
-        with sketch.sketcher.watch("sweep"):
-            if projection.name == "sketched_galerkin":
-                # Its residual may jump when the basis grows, so stale values bound nothing.
-                values[:] = np.inf
-                if not delivered:
-                    residual = _compressed(residual, seed_for(seed, Stream.GAMMA, len(sketch)))
-            indicator = space.indicator(projection, residual, delivered)
-            sweep.refresh_largest(sketch.system.comm, indicator, mu, values)
-    except NotDefinite:
-        space.give_up_galerkin()
-        return _indicators(space, mu, seed)
-    return projection, values
+    @property
+    def converged(self) -> bool:
+        """Whether it has met `tol`, and no full solve has said otherwise."""
+        return super().converged and self.stopping.is_content(self.settings.target)
 
+    def accuracy(self) -> str:
+        """The largest residual, and the last check with a full solve."""
+        error = self.stopping.true_error
+        return super().accuracy() + (f"; true error {error:.1e} at one" if error else "")
 
-def _compressed(residual: SketchedResidual, seed: np.random.SeedSequence) -> SketchedResidual:
-    """The residual under Φ = ΓΘ, for a fresh Gaussian Γ."""
-    size, terms, rows = residual.images.shape
-    gamma = np.random.default_rng(seed).standard_normal((rows, _GAMMA_ROWS)) / np.sqrt(_GAMMA_ROWS)
-    images = (residual.flat_images @ gamma).reshape(size, terms, _GAMMA_ROWS)
-    return SketchedResidual(images, residual.loads @ gamma)
-
-
-def _snapshot(
-    sketch: ModelSketch, solver: SnapshotSolver, mu: np.ndarray, coordinates: np.ndarray, gap: float
-) -> np.ndarray:
-    """The solution at `mu`, where the residual has yet to fall by the factor `gap`."""
-    with sketch.sketcher.watch("snapshots"):
-        if not sketch.basis:
-            return solver.solve(mu)
-        guess = sketch.basis.combine(coordinates)
-        # Whatever the solver leaves is part of the vector that is sketched, so estimates see it.
-        rtol = _LOOSEST_RTOL if gap < ACCURATE else min(_LOOSEST_RTOL, max(gap / 10, ACCURATE))
-        return solver.solve(mu, guess, rtol)
+    def doubts(self, subject: str) -> list[str]:
+        """A missed `tol`, by the true error where that is known, and a misleading residual."""
+        error = self.error if self.converged else self.stopping.true_error or self.error
+        return self._missed_tol(subject, error) + self.stopping.doubts()

@@ -1,4 +1,4 @@
-"""Arrays that grow a row at a time."""
+"""Arrays that grow a row at a time: small ones on every rank, and distributed vectors."""
 
 import copy
 from collections.abc import Iterator, Sequence

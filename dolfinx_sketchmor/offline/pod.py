@@ -1,142 +1,88 @@
-"""Proper orthogonal decomposition by the sketched method of snapshots, or exactly from QU."""
-
-from __future__ import annotations
-
-from dataclasses import dataclass
+"""Proper orthogonal decomposition as a method: solve at every training point, then compress."""
 
 import numpy as np
 
-from ..distributed.arrays import SCALAR
-from .growing_arrays import GrowingArray, VectorStore
-from .model_sketch import ModelSketch
-from .sketcher import NEGLIGIBLE, Sketcher, Sketches
+from .basis import Basis
+from .decomposition import Snapshots
+from .method import Method, Step
+from .problem import Problem, Solver
+from .settings import Settings
+from .sketcher import Sketcher
 
-_MODES_AT_ONCE = 8
 
-
-@dataclass(frozen=True, eq=False)
-class PodSummary:
-    """What a POD of m snapshots found.
+class Pod(Method):
+    """The sketched method of snapshots.
 
     Attributes:
-        singular_values: Those of the sketched snapshot matrix (of QU for the exact POD), up to its
-            numerical rank.
-        indicator: Δ^POD, the mean squared error of the snapshots' projections, by the sketch that
-            chose the basis. It tends to be too low.
-        checked_indicator: The errors of those same projections, measured by a second, independent
-            sketch.
-        mean_square: The mean squared norm of the snapshots, without their lifting.
+        snapshots: Those of the first training points.
     """
 
-    singular_values: np.ndarray
-    indicator: float
-    checked_indicator: float
-    mean_square: float
+    label = "snapshots"
+    _coordinates = staticmethod(Snapshots.sketched_coordinates)
 
-    def relative_errors(self) -> np.ndarray:
-        """The square root of Δ^POD over the mean square, for each basis size from zero on."""
-        return _relative_tails(self.singular_values)
-
-    def __repr__(self) -> str:
-        scale = self.mean_square or 1
-        return (
-            f"PodSummary of snapshots of rank {len(self.singular_values)}: relative RMS error "
-            f"{np.sqrt(self.indicator / scale):.1e}, and "
-            f"{np.sqrt(self.checked_indicator / scale):.1e} by a second sketch"
-        )
-
-
-class Snapshots:
-    """Snapshots taken one at a time.
-
-    If they are kept, only the modes' images are sketched, later. Otherwise each snapshot's are.
-    """
-
-    def __init__(self, sketcher: Sketcher, keep: bool) -> None:
-        self.sketcher = sketcher
-        layout = sketcher.system.layout
-        self.kept = VectorStore(layout.comm, layout.owned) if keep else None
-        none = self._sketch(np.empty((0, layout.owned), SCALAR))
-        self._arrays = [GrowingArray(*array.shape[1:]) for array in none]
-
-    def __len__(self) -> int:
-        return len(self._arrays[0].values)
+    def __init__(
+        self, problem: Problem, basis: Basis, mu_train: np.ndarray, settings: Settings
+    ) -> None:
+        super().__init__(problem, basis, mu_train, settings)
+        self.snapshots = Snapshots(basis.sketcher, settings.keep_basis)
 
     @property
-    def sketches(self) -> Sketches:
-        """The sketches of all snapshots."""
-        return Sketches(*(array.values for array in self._arrays))
+    def progress(self) -> tuple[int, int]:
+        """The snapshots taken, and the training points."""
+        return len(self.snapshots), len(self.mu_train)
 
-    def _sketch(self, block: np.ndarray) -> Sketches:
-        if self.kept is None:
-            return self.sketcher(block)
-        return Sketches(self.sketcher.embed(block), block[:, :0, None], block[:, :0])
+    def step(self, solver: Solver) -> str | None:
+        """Solve at the next training point."""
+        if len(self.snapshots) == len(self.mu_train):
+            return None
+        with self.basis.sketcher.watch("snapshots"):
+            snapshot = solver.solve(self.mu_train[len(self.snapshots)])
+        self.snapshots.add(snapshot[None])
+        return ""
 
-    def add(self, block: np.ndarray) -> None:
-        """Take a block of snapshots."""
-        self.append(self._sketch(block))
-        if self.kept is not None:
-            self.kept.extend(block)
+    def finish(self) -> None:
+        """Decompose all snapshots."""
+        self.settle()
+        self._measure()
+        self.finished = True
 
-    def append(self, sketches: Sketches) -> None:
-        """Take sketches that were made elsewhere."""
-        for array, rows in zip(self._arrays, sketches, strict=True):
-            array.extend(rows)
+    def settle(self) -> None:
+        """Make the basis the POD of the snapshots so far, if there are any."""
+        if snapshots := self.snapshots:
+            basis = self.problem.basis(snapshots.sketcher, self.mu_train, self.settings)
+            self.summary = snapshots.decompose(self._coordinates(snapshots), basis, self.settings)
+            errors = self.summary.relative_errors()[1 : len(basis) + 1].tolist()
+            self.basis = basis
+            self.history = [Step(i + 1, None, error) for i, error in enumerate(errors)]
+            self._forget()
 
-    def decompose(self, tol: float, max_size: int, exact: bool) -> tuple[ModelSketch, PodSummary]:
-        """The smallest basis whose relative error meets `tol`, within `max_size` and the rank."""
-        sketcher, comm = self.sketcher, self.sketcher.system.comm
-        working, check = np.hsplit(self.sketches.vectors, [sketcher.rows])
-        if exact:
-            working = self._exact_coordinates()
-        left, values = comm.bcast(_leading_pairs(working) if comm.rank == 0 else None)
-        size = min(max_size, int(np.argmax(_relative_tails(values) <= tol)))
-        left, count = left[:, :size], len(self)
-        rests = check - left @ (left.conj().T @ check)
-        summary = PodSummary(
-            values,
-            float(np.sum(values[size:] ** 2) / count),
-            float(np.linalg.norm(rests) ** 2 / count),
-            float(np.sum(values**2) / count),
-        )
-        weights = left.conj().T / values[:size, None]
-        sketch = ModelSketch(sketcher, keep_basis=self.kept is not None)
-        if self.kept is None:
-            sketch.append(self.sketches.combine(weights))
-            return sketch, summary
-        for start in range(0, size, _MODES_AT_ONCE):
-            modes = self.kept.combine(weights[start : start + _MODES_AT_ONCE])
-            sketch.append(sketcher(modes), modes)
-        return sketch, summary
+    def resketch(self, problem: Problem, sketcher: Sketcher) -> None:
+        """Move the snapshots too, unless they must be solved for again."""
+        # Solutions of a coarser interpolant would cap the accuracy, unseen by the POD.
+        old, tolerance = self.snapshots.kept, self.problem.system.interpolation_tolerance
+        are_too_coarse = problem.system.interpolation_tolerance < tolerance
+        super().resketch(problem, sketcher)
+        self.snapshots = Snapshots(sketcher, keep=True)
+        for _, block in old.blocks() if old and not are_too_coarse else ():
+            self.snapshots.add(block)
 
-    def _exact_coordinates(self) -> np.ndarray:
-        """The snapshots in an orthonormal basis of the range of QU (Algorithm 1).
+    @property
+    def error(self) -> float:
+        """The relative root mean square of the snapshots' errors."""
+        if self.summary is None or not self.finished:
+            return np.nan
+        return float(self.summary.relative_errors()[len(self.basis)])
 
-        That is Rᵀ from a QR of QU, taken a few rows at a time so that QU is never held.
-        """
-        system = self.sketcher.system
-        blocks = [block for _, block in self.kept.blocks()] if self.kept else []
-        triangle = np.empty((0, len(self)), SCALAR)
-        for rows in system.inner_product.factor.row_blocks(np.concatenate(blocks).T):
-            triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
-        return system.comm.allreduce(triangle, _stacked_qr).T
+    def accuracy(self) -> str:
+        """That error, and the largest residual."""
+        return f"relative POD error {self.error:.1e}; {super().accuracy()}"
+
+    def sketch_doubts(self) -> list[str]:
+        """Too few rows, by their count or by the verdict of a second sketch."""
+        return super().sketch_doubts() or (self.summary.doubts() if self.summary else [])
 
 
-def _relative_tails(values: np.ndarray) -> np.ndarray:
-    tails = np.append(np.cumsum(values[::-1] ** 2)[::-1], 0)
-    return np.sqrt(tails / (tails[0] or 1))
+class ExactPod(Pod):
+    """The POD in the true inner product (Algorithm 1 of Balabanov and Nouy, 2019)."""
 
-
-def _stacked_qr(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.linalg.qr(np.vstack([first, second]), mode="r")
-
-
-def _leading_pairs(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The left singular vectors and values above round-off. A Gram matrix would lose half."""
-    left, values, _ = np.linalg.svd(rows, full_matrices=False)
-    rank = np.count_nonzero(values > NEGLIGIBLE * values[0])
-    left = left[:, :rank]
-    # A fixed phase makes the modes the same on any number of ranks.
-    phases = np.cos(np.arange(len(left))) @ left
-    phases[phases == 0] = 1
-    return left * (np.abs(phases) / phases), values[:rank]
+    _coordinates = staticmethod(Snapshots.exact_coordinates)

@@ -1,23 +1,28 @@
 """The options of a reduction, checked once."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..embeddings import KINDS
 from ..online.projections import PROJECTIONS
+from ..online.residual import ROUND_OFF
 from ..parameters.options import require_choice, require_integer, require_number
 
 METHODS = ("greedy", "pod", "exact_pod")
 CORRECTIONS = ("classical", "sketched", "improved")
+_NEED_THE_BASIS = {
+    "projection": ("galerkin",),
+    "method": ("exact_pod",),
+    "dual": ("classical", "improved"),
+}
 
 # Sketched projections are near their limit at ten rows for each basis vector, and poor below four.
 ROWS_PER_VECTOR = 10
 FEWEST_ROWS_PER_VECTOR = 4
 MAX_ROWS = 10_000_000
-_PLANNED_SIZE = 200
 _LARGEST_PLAN = 2000
 _FEWEST_ROWS = 300
 
@@ -54,13 +59,8 @@ class Settings:
         }
         for name, value in plain.items():
             object.__setattr__(self, name, value)
-        needs_basis = {
-            "projection": self.projection == "galerkin",
-            "method": self.method == "exact_pod",
-            "dual": self.dual in ("classical", "improved"),
-        }
-        for name, needed in needs_basis.items():
-            if needed and not self.keep_basis:
+        for name, choices in _NEED_THE_BASIS.items():
+            if getattr(self, name) in choices and not self.keep_basis:
                 raise ValueError(
                     f"{name}={getattr(self, name)!r} needs the basis vectors. Pass "
                     f"keep_basis=True, or leave {name} to choose a sketched variant."
@@ -73,12 +73,17 @@ class Settings:
             return self.dual
         return ("classical" if self.keep_basis else "sketched") if self.dual else None
 
-    def rows(self, size: int = 0) -> int:
-        """The sketch size for a basis that has `size` vectors now and may grow."""
-        planned = self.max_size
-        if self.keep_basis and self.method == "greedy":
-            # A kept basis can be sketched again, so a huge max_size need not be paid for now.
-            planned = min(planned, max(_PLANNED_SIZE, 2 * size))
+    @property
+    def target(self) -> float:
+        """The error at which training ends: `tol`, or round-off if that is more."""
+        return max(self.tol, ROUND_OFF)
+
+    def has_goal_of(self, other: "Settings") -> bool:
+        """Whether the two differ in the solver at most."""
+        return replace(self, petsc_options=other.petsc_options) == other
+
+    def rows(self, planned: int) -> int:
+        """The sketch size for a basis that may grow to `planned` vectors."""
         return self.sketch_size or max(_FEWEST_ROWS, ROWS_PER_VECTOR * min(planned, _LARGEST_PLAN))
 
 

@@ -14,6 +14,7 @@ from ..embeddings import KINDS, Embedding
 from ..system.affine import AffineSystem
 from ..system.theta import Theta
 from .progress import Stopwatch
+from .settings import Settings
 
 # An estimate from k rows has a relative spread of 1/sqrt(2k), here 4.4 %.
 CHECK_ROWS = 256
@@ -66,15 +67,12 @@ class Sketcher:
 
     @classmethod
     def for_training(
-        cls, system: AffineSystem, kind: str, rows: int, seed: int, watch: Stopwatch
+        cls, system: AffineSystem, settings: Settings, rows: int, watch: Stopwatch
     ) -> Sketcher:
-        """A working embedding, and an independent one that only estimates."""
-        working = KINDS[kind](rows, seed_for(seed, Stream.WORKING))
-        return cls(system, [working, KINDS[kind](CHECK_ROWS, seed_for(seed, Stream.CHECK))], watch)
-
-    def on(self, system: AffineSystem) -> Sketcher:
-        """The same Θ for another system with the same inner product."""
-        return Sketcher(system, self.embeddings, self.watch)
+        """A working embedding of `rows` rows, and an independent one that only estimates."""
+        kind, seed = KINDS[settings.embedding], settings.seed
+        working = kind(rows, seed_for(seed, Stream.WORKING))
+        return cls(system, [working, kind(CHECK_ROWS, seed_for(seed, Stream.CHECK))], watch)
 
     def embed(self, block: np.ndarray, working_only: bool = False) -> np.ndarray:
         """Θ of each vector, (count, rows)."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..distributed.arrays import multiply
 from ..online.model import Evaluation, ReducedModel
+from ..online.parts import ModelParts
 from ..system.affine import AffineSystem
 
 
@@ -87,18 +88,18 @@ def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
 
 
 def validate(
-    model: ReducedModel,
+    parts: ModelParts,
     mu_test: np.ndarray,
     reconstruct: Callable[[np.ndarray], np.ndarray],
     solve_full: Callable[[np.ndarray], tuple[AffineSystem, np.ndarray]],
 ) -> Validation:
     """Compare; both callables leave out the lifting, and `solve_full` also returns its system."""
-    evaluation = model.evaluate(mu_test)
+    evaluation = ReducedModel(parts).evaluate(mu_test)
     start = time.perf_counter()
-    model._parts.evaluate(mu_test[:256])
+    parts.evaluate(mu_test[:256])
     reduced_seconds = (time.perf_counter() - start) / len(mu_test[:256])
     norms, seconds = [], []
-    outputs: dict[str, list[complex]] = {name: [] for name in model.output_names}
+    outputs: dict[str, list[complex]] = {name: [] for name in parts.outputs}
     for mu, coordinates in zip(mu_test, evaluation.coefficients, strict=True):
         start = time.perf_counter()
         system, solution = solve_full(mu)

@@ -166,7 +166,7 @@ class ReducedModel:
         """The same model as a ``pymor.models.interface.Model``. Needs the ``pymor`` extra."""
         from .pymor_export import export
 
-        return export(self._parts)
+        return export(self, self._parts)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one ``.npz`` file at `path`. An earlier file stays whole if this fails."""

@@ -1,4 +1,4 @@
-"""The file of a reduced model. docs/storage.md describes the format."""
+"""The file of a reduced model. docs/formats.md describes the format."""
 
 import math
 import os

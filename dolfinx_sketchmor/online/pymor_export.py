@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from .model import ReducedModel
 from .parts import ModelParts
 
 try:
@@ -19,8 +18,8 @@ except ModuleNotFoundError as error:
     ) from error
 
 
-def export(parts: ModelParts) -> Model:
-    """The pyMOR model that answers as the `ReducedModel` of `parts` does."""
+def export(model: Any, parts: ModelParts) -> Model:
+    """The pyMOR model that answers as a `ReducedModel` does, which is made of `parts`."""
     for name, shape in parts.parameters.shapes.items():
         if name == "input" or (name == "t" and math.prod(shape) != 1):
             meaning = "a model's input" if name == "input" else "the time, which is a scalar"
@@ -28,7 +27,7 @@ def export(parts: ModelParts) -> Model:
                 f"pyMOR reserves the parameter name {name!r} for {meaning}. Give that parameter "
                 "another name in ParametricForms."
             )
-    return ExportedModel(parts)
+    return ExportedModel(model, parts)
 
 
 class ExportedModel(Model):
@@ -44,9 +43,9 @@ class ExportedModel(Model):
 
     linear = True
 
-    def __init__(self, parts: ModelParts, name: str | None = None) -> None:
+    def __init__(self, model: Any, parts: ModelParts, name: str | None = None) -> None:
         super().__init__(name=name)
-        self.parts = parts
+        self.model, self.parts = model, parts
         self.solution_space = NumpyVectorSpace(parts.size)
         self.dim_output = len(parts.outputs)
         self.output_names = tuple(parts.outputs)
@@ -65,8 +64,7 @@ class ExportedModel(Model):
                 f"mu makes {moving} depend on time, but the model is stationary. Pass numbers."
             )
         flat = self.parts.parameters.single([mu[key][index] for key, index in self._entries])
-        model = ReducedModel(self.parts)
-        evaluation = model.evaluate(flat)
+        evaluation = self.model.evaluate(flat)
         found: dict[Any, Any] = {
             "solution": self.solution_space.from_numpy(evaluation.coefficients[:, None]),
             "output": _column(evaluation.outputs.values()),
@@ -76,9 +74,9 @@ class ExportedModel(Model):
             found["solution_error_estimate"] = np.array([evaluation.error_bound])
             found["output_error_estimate"] = _column(np.inf if b is None else b for b in bounds)
         elif quantities & {"solution_error_estimate", "output_error_estimate"}:
-            raise ValueError(f"There is no error estimate. {model.why_no_bounds}")
+            raise ValueError(f"There is no error estimate. {self.model.why_no_bounds}")
         if "output_d_mu" in quantities:
-            gradients = model.output_gradients(flat).values()
+            gradients = self.model.output_gradients(flat).values()
             found["output_d_mu"] = OutputDMuResult(
                 {key: _column(row[i] for row in gradients) for i, key in enumerate(self._entries)}
             )

@@ -1,75 +1,122 @@
-"""Where a run keeps its state, and whether the state in a folder is that of a given run."""
+"""Saves a run as it goes, and decides whether the state in a folder is that of a given run."""
 
-from __future__ import annotations
-
+import logging
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from time import monotonic
 
 import numpy as np
 
-from ..adapters.forms import ParametricForms
-from ..arguments import shared_path
-from ..distributed.ranks import collectively, require_same_on_all_ranks
+from ..offline.problem import Problem
 from ..offline.settings import Settings
-from ..parameters.options import require_number
+from ..offline.training import Training
 from . import folder as folders
 from .fingerprint import function_measures, same_measures
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Checkpoints:
-    """Where to keep the state of training, if anywhere, and how often."""
+    """Where to keep the state of training, if anywhere, and how many seconds apart."""
 
     folder: Path | None
     interval: float
 
-    @classmethod
-    def shared(cls, forms: ParametricForms, folder: Any, interval: Any) -> Checkpoints:
-        """From the user's arguments, which all ranks must agree on."""
-        comm = forms._space.comm
-        with collectively(comm):
-            interval = require_number("checkpoint_interval", interval)
-        require_same_on_all_ranks(comm, "checkpoint", folder is None, "Pass it on all ranks.")
-        return cls(None if folder is None else shared_path(forms, "checkpoint", folder), interval)
+    def begin(
+        self, problem: Problem, mu_train: np.ndarray, settings: Settings, vectors: list[np.ndarray]
+    ) -> Training:
+        """A new run from the user's `vectors`, if any; or this very run as it left the folder."""
+        given = function_measures(problem.comm, problem.space.numbering, vectors) if vectors else []
+        if self.folder and (stored := folders.stored_request(self.folder, problem)):
+            if different := _differences(problem, stored, mu_train, settings, given):
+                raise self._occupied(different)
+            return _resume(self.folder, problem, settings)
+        training = Training.start(problem, mu_train, settings, vectors)
+        training.given_basis = given
+        self.save(training)  # A folder that cannot be written should fail now, not after an hour.
+        return training
 
+    def successor(self, own: Training, more_mu: np.ndarray, settings: Settings) -> Training | None:
+        """The state in the folder, if it is that of this very extension and worth going on from.
 
-def basis_identity(forms: ParametricForms, vectors: list[np.ndarray]) -> list[list[float]]:
-    """What tells the user's own vectors from others."""
-    return function_measures(forms._space.comm, forms._space.numbering, vectors) if vectors else []
-
-
-def stored_request(folder: Path, forms: ParametricForms) -> folders.Request | None:
-    """What the run in `folder` was asked for, if there is one."""
-    comm = forms._space.comm
-    if not comm.bcast((folder / folders.INDEX).exists()):
+        Otherwise the folder is about to be overwritten, so it may hold only an earlier state of
+        this run.
+        """
+        if self.folder is None:
+            return None
+        problem, mu_train = own.problem, np.vstack([own.mu_train, more_mu])
+        folders.require_writable(problem.comm, self.folder)
+        if (stored := folders.stored_request(self.folder, problem)) is None:
+            return None
+        different = _differences(problem, stored, mu_train, settings, own.given_basis)
+        is_ahead = stored.steps > own.steps
+        if not different and (is_ahead or settings.tol < own.settings.tol):
+            return _resume(self.folder, problem, settings)
+        if not is_ahead:
+            earlier = replace(settings, tol=stored.settings.tol, max_size=stored.settings.max_size)
+            points = mu_train[: len(stored.mu_train)]
+            different = _differences(problem, stored, points, earlier, own.given_basis)
+        if different:
+            raise self._occupied(different)
+        # The forms may have been interpolated anew since.
+        if not folders.holds(self.folder, problem.fitted(*stored.fit) if stored.fit else problem):
+            raise self._occupied(["problem"])
         return None
-    return folders.read_request(comm, folder, len(forms._parameters.labels))
+
+    def save(self, training: Training) -> None:
+        """Write the state now."""
+        if self.folder:
+            folders.save(self.folder, training, None)
+
+    def run(self, training: Training, progress: bool | None) -> list[str]:
+        """Train with checkpoints, and return a warning if the last one failed."""
+        comm, saved = training.problem.comm, monotonic()
+        failures: list[str] = []
+
+        def save_if_due(is_last: bool) -> None:
+            nonlocal saved
+            if not self.folder or not comm.bcast(is_last or monotonic() - saved >= self.interval):
+                return
+            try:
+                with training.watch("checkpoints"):
+                    self.save(training)
+                failures.clear()
+            except (OSError, ValueError) as error:
+                # The work in memory is worth more than the checkpoint.
+                failures[:] = [f"The checkpoint is out of date: {error}. Save elsewhere."]
+                logger.warning(failures[0])
+            saved = monotonic()
+
+        training.run(progress, save_if_due)
+        return failures
+
+    def _occupied(self, different: list[str]) -> ValueError:
+        return ValueError(
+            f"checkpoint {str(self.folder)!r} holds a run with another {', '.join(different)}. "
+            "Choose a new folder, or go on from it with SketchedReducedBasis.load and extend."
+        )
 
 
-def same_goal(first: Settings, second: Settings) -> bool:
-    """Whether two settings differ in the solver at most."""
-    return replace(first, petsc_options=second.petsc_options) == second
+def _resume(folder: Path, problem: Problem, settings: Settings) -> Training:
+    training = folders.load(folder, problem)[0]
+    logger.info("Resuming from the checkpoint in %s.", folder)
+    training.change_solver(settings)
+    if not training.finished:
+        training.revise(training.mu_train[:0], settings)
+    return training
 
 
-def differences(
-    forms: ParametricForms,
+def _differences(
+    problem: Problem,
     stored: folders.Request,
     mu_train: np.ndarray,
     settings: Settings,
     given_basis: list[list[float]],
 ) -> list[str]:
-    """The arguments that the stored run had otherwise."""
+    """What the stored run had otherwise. Its solver may differ: that mends a failed solve."""
     theirs = asdict(replace(stored.settings, petsc_options=settings.petsc_options))
     same = {name: value == theirs[name] for name, value in asdict(settings).items()}
     same["mu_train"] = np.array_equal(stored.mu_train, mu_train)
-    same["basis"] = forms._space.comm.bcast(same_measures(given_basis, stored.given_basis))
+    same["basis"] = problem.comm.bcast(same_measures(given_basis, stored.given_basis))
     return [name for name, is_same in same.items() if not is_same]
-
-
-def occupied(folder: Path, different: list[str]) -> ValueError:
-    """The refusal of a folder that holds another run."""
-    return ValueError(
-        f"checkpoint {str(folder)!r} holds a run with another {', '.join(different)}. Choose a "
-        "new folder, or go on from it with SketchedReducedBasis.load and extend."
-    )

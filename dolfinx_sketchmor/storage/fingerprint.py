@@ -4,13 +4,12 @@ Fingerprints are stored, so they hold what a problem *is* and not how this relea
 coefficients are compared by their values, and tensors by their action on fixed functions. That
 action is taken for each field, and for the boundary and the interior, so that neither a field in
 other units nor a penalty term hides the rest.
-docs/storage.md describes them. A change to `_probe_values` needs a new format version.
+docs/formats.md describes them. A change to `_probe_values` needs a new format version.
 """
 
 import copy
 from collections.abc import Iterable
-from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 from mpi4py import MPI
 
@@ -20,6 +19,7 @@ from ..distributed.arrays import SCALAR, destroying, multiply
 from ..distributed.ranks import largest, summed
 from ..formulas.coefficients import Coefficients
 from ..formulas.expressions import ONE, Expression, apply, fold
+from ..offline.problem import Numbering, Problem
 from ..offline.sketcher import Sketcher
 from ..parameters.names import Parameters
 from ..system.affine import AffineSystem
@@ -43,24 +43,6 @@ _ASPECTS = {
     "load": "form L",
     "outputs": "set of outputs",
 }
-
-
-class Numbering(Protocol):
-    """Names for the dofs that do not depend on the partition."""
-
-    keys: np.ndarray
-
-    def to_portable(self, owned: np.ndarray) -> np.ndarray:
-        """The value of each key, from the owned entries; vectors are columns."""
-
-    def from_portable(self, values: np.ndarray) -> np.ndarray:
-        """The inverse of `to_portable`."""
-
-    def geometry_digest(self) -> np.ndarray:
-        """A few numbers that change with the mesh."""
-
-    def near_boundary(self) -> np.ndarray:
-        """Which owned dofs belong to a cell at the boundary."""
 
 
 def _probe_values(numbering: Numbering) -> np.ndarray:
@@ -119,8 +101,9 @@ def _load_noise(system: AffineSystem) -> np.ndarray:
     return np.outer(system.load_scales, np.sqrt(units))[..., None] * inner.accuracy / 100
 
 
-def fingerprint(system: AffineSystem, numbering: Numbering) -> dict[str, Any]:
+def fingerprint(problem: Problem) -> dict[str, Any]:
     """For each aspect of the problem: facts, measures and coefficients, where it has them."""
+    system, numbering = problem.system, problem.space.numbering
     comm, fields, fixed = system.comm, system.layout.field_masks, ~system.layout.free
     left, right = _probes(numbering)
     outer = numbering.near_boundary()
@@ -170,6 +153,11 @@ def _without_tables(coefficients: Coefficients) -> Coefficients:
         return node if tuple(operands) == node.args else apply(node.op, *operands)
 
     return Coefficients(fold(coefficients, visit))
+
+
+def another(aspect: str) -> str:
+    """Why stored data do not fit the forms."""
+    return f"it was made with another {aspect}. Pass the forms that it was made with"
 
 
 def first_difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
@@ -282,30 +270,3 @@ def in_order_of(ours: dict[str, Any], theirs: dict[str, Any]) -> dict[str, Any]:
         for by_term in (terms["measures"], terms["coefficients"]["roots"]):
             by_term[:] = [by_term[index] for index in order]
     return ours
-
-
-def reordered(system: AffineSystem, orders: list[list[int]]) -> AffineSystem:
-    """The same system with its terms in the orders that `term_orders` gave."""
-    if all(order == sorted(order) for order in orders):
-        return system
-    operator, load, lifting, *outputs = orders
-    return replace(
-        system,
-        operator=_reordered_sum(system.operator, operator),
-        signs=tuple(system.signs[index] for index in operator),
-        load=_reordered_sum(system.load, load),
-        load_scales=system.load_scales[load],
-        lifting=_reordered_sum(system.lifting, lifting),
-        outputs={
-            name: _reordered_sum(terms, order)
-            for (name, terms), order in zip(system.outputs.items(), outputs, strict=True)
-        },
-    )
-
-
-def _reordered_sum(terms: AffineSum, order: list[int]) -> AffineSum:
-    other, coefficients = copy.copy(terms), list(terms.coefficients)
-    other.coefficients = Coefficients(coefficients[index] for index in order)
-    other.tensors = tuple(terms.tensors[index] for index in order)
-    other._places = [terms._places[index] for index in order]
-    return other

@@ -1,4 +1,4 @@
-"""A reduction in a folder. docs/storage.md describes the format.
+"""A reduction in a folder. docs/formats.md describes the format.
 
 The vector files of a save have new names, and the one index file is replaced last, so a folder
 holds either the earlier state or the new one, whenever its writer dies.
@@ -20,22 +20,19 @@ import numpy as np
 from ..distributed.arrays import SCALAR
 from ..distributed.ranks import collectively
 from ..formulas.coefficients import Coefficients
+from ..offline.given_basis import GivenBasis
 from ..offline.growing_arrays import VectorStore
-from ..offline.model_sketch import ModelSketch
-from ..offline.pod import PodSummary
-from ..offline.reduction import Reduction, check_request
+from ..offline.problem import Problem
 from ..offline.settings import MAX_ROWS, Settings
-from ..offline.sketcher import Sketches
-from ..offline.solution_space import SolutionSpace, Step
+from ..offline.training import METHODS, Training
 from ..online.archive import Archive, read_archive, remove_unfinished, write_archive
-from ..online.model_file import MAX_SIZE, pack_model, unpack_model
+from ..online.model_file import pack_model, unpack_model
 from ..online.parts import ModelParts
-from ..online.projections import PROJECTIONS
 from ..online.stability import GivenStability
 from ..parameters.options import require_choice, require_integer, require_number
-from ..system.affine import AffineSystem
 from . import fingerprint as fingerprints
-from .fingerprint import Numbering, fingerprint, first_difference, same_theta, theta_digest
+from .fingerprint import another, fingerprint, first_difference, same_theta, theta_digest
+from .method_formats import FORMATS, MethodFormat, holds_given_basis
 from .vector_files import check_index, read_vectors, remove_vectors, write_vectors
 
 INDEX = "reduction.npz"
@@ -46,16 +43,11 @@ _SETTINGS = (
     *("tol", "max_size", "method", "projection", "embedding", "sketch_size", "seed"),
     *("petsc_options", "dual", "keep_basis"),
 )
-_SKETCHES = ("vectors", "images", "outputs")
 
 
 @dataclass(frozen=True)
 class Request:
-    """What a stored reduction was asked for.
-
-    `fit` is what its forms were fitted to, and `given_basis` identifies the user's own vectors.
-    `steps` is as for a `Reduction`.
-    """
+    """What a stored run was asked for, and how far it got; named as in `Training` and `Problem`."""
 
     mu_train: np.ndarray
     settings: Settings
@@ -64,40 +56,30 @@ class Request:
     steps: int
 
 
-def save(
-    folder: Path,
-    reduction: Reduction,
-    numbering: Numbering,
-    fit: tuple[np.ndarray, float] | None,
-    parts: ModelParts | None,
-) -> None:
+def save(folder: Path, training: Training, parts: ModelParts | None) -> None:
     """Write the state of training, and the model if it is given."""
-    system, comm = reduction.system, reduction.system.comm
+    problem, methods = training.problem, training.methods
+    comm, numbering, fit = problem.comm, problem.space.numbering, problem.fit
     model, arrays = pack_model(parts) if parts else (None, {})
-    arrays["mu_train"] = reduction.mu_train
-    digest = theta_digest(reduction.primal.sketch.sketcher, numbering)
-    arrays["theta_digest"] = digest * (not reduction.has_foreign_sketches)
-    spaces = [reduction.primal, *reduction.duals.values()]
+    arrays["mu_train"] = training.mu_train
+    digest = theta_digest(training.basis.sketcher, numbering)
+    arrays["theta_digest"] = digest * (not training.has_foreign_sketches)
     header: dict[str, Any] = {
-        "fingerprint": fingerprint(system, numbering),
-        "settings": {name: getattr(reduction.settings, name) for name in _SETTINGS},
-        "given_basis": reduction.given_basis,
+        "fingerprint": fingerprint(problem),
+        "settings": {name: getattr(training.settings, name) for name in _SETTINGS},
+        "given_basis": training.given_basis,
         "fit": None if fit is None else {"count": len(fit[0]), "tol": fit[1]},
         "model": model,
-        "duals": list(reduction.duals),
-        "spaces": [_pack_space(f"space{i}", space, arrays) for i, space in enumerate(spaces)],
-        "snapshots": len(reduction.snapshots or ()),
+        "duals": list(training.duals),
+        "spaces": [{} for _ in methods],
+        "snapshots": 0,
         "pod": None,
-        "certificates": reduction.certificates,
-        "seconds": dict(reduction.watch.seconds),
+        "certificates": training.certificates,
+        "seconds": dict(training.watch.seconds),
     }
-    stores = [space.sketch.basis for space in spaces]
-    if reduction.snapshots is not None:
-        arrays |= pack_sketches("snapshots", reduction.snapshots.sketches)
-        stores.append(reduction.snapshots.kept)
-    if pod := reduction.pod:
-        arrays["singular_values"] = pod.singular_values
-        header["pod"] = [pod.indicator, pod.checked_indicator, pod.mean_square]
+    stores = [method.basis.kept for method in methods]
+    for i, method in enumerate(methods):
+        stores += FORMATS[type(method)](header, i).pack(method, arrays)
     with collectively(comm):
         folder.mkdir(parents=True, exist_ok=True)
     index = write_vectors(comm, folder, numbering, [s for s in stores if s is not None])
@@ -112,51 +94,13 @@ def save(
             remove_unfinished(folder / INDEX)
 
 
-def pack_sketches(prefix: str, sketches: Sketches) -> dict[str, np.ndarray]:
-    """The arrays of some sketches, by their names in a file."""
-    return {f"{prefix}.{name}": array for name, array in zip(_SKETCHES, sketches, strict=True)}
+def stored_request(folder: Path, problem: Problem) -> Request | None:
+    """What the run in `folder` was asked for, if there is one."""
+    return _read_request(folder, problem) if problem.comm.bcast((folder / INDEX).exists()) else None
 
 
-def unpack_sketches(archive: Archive, prefix: str, count: int, like: Sketches) -> Sketches:
-    """`count` sketches in the shapes of `like`."""
-    return Sketches(
-        *(
-            _read(archive, name, count, *a.shape[1:])
-            for name, a in pack_sketches(prefix, like).items()
-        )
-    )
-
-
-def _read(archive: Archive, name: str, *shape: int | None) -> np.ndarray:
-    return archive.array(name, shape, "real" if SCALAR.kind == "f" else "number").astype(SCALAR)
-
-
-def _pack_space(prefix: str, space: SolutionSpace, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-    sketch = space.sketch
-    missing = np.full(len(sketch.system.parameters.labels), np.nan, SCALAR)
-    history = space.history[: len(sketch)]
-    chosen = [missing if step.mu is None else step.mu for step in history]
-    arrays |= pack_sketches(prefix, sketch.sketches)
-    arrays[f"{prefix}.loads"] = sketch.sketcher.loads
-    arrays[f"{prefix}.chosen"] = np.reshape(chosen, (len(chosen), len(missing)))
-    arrays[f"{prefix}.errors"] = np.array([step.error for step in history], float)
-    arrays[f"{prefix}.stale"] = space.stale
-    if space.confirmed is not None:
-        arrays[f"{prefix}.confirmed"] = space.confirmed
-    return {
-        "size": len(sketch),
-        "rows": sketch.sketcher.rows,
-        "projection": space.projection_name,
-        "presumes_definite": space.presumes_definite,
-        "worst": space.worst,
-        "true_error": space.true_error,
-        "understatement": space.understatement,
-        "finished": space.finished,
-    }
-
-
-def read_request(comm: MPI.Comm, folder: Path, parameter_count: int) -> Request:
-    """The training set and the settings of the reduction in `folder`."""
+def _read_request(folder: Path, problem: Problem) -> Request:
+    comm, parameter_count = problem.comm, len(problem.parameters.labels)
     with collectively(comm):
         if folder.is_file():
             raise ValueError(
@@ -174,9 +118,8 @@ def read_request(comm: MPI.Comm, folder: Path, parameter_count: int) -> Request:
             fit = mu_train[:count], require_number("the tol of the fit", header["fit"]["tol"])
         settings = Settings(**{name: header["settings"][name] for name in _SETTINGS})
         given = [[float(real), float(imag), float(n)] for real, imag, n in header["given_basis"]]
-        sizes = [entry["size"] for entry in header["spaces"]]
-        counts = sizes if settings.method == "greedy" else [header["snapshots"], *sizes[1:]]
-        steps = sum(require_integer("a basis size", count, 0) for count in counts)
+        steps = FORMATS[METHODS[settings.method]](header, 0).steps()
+        steps += sum(MethodFormat(header, i).steps() for i in range(1, len(header["spaces"])))
         return Request(mu_train, settings, fit, given, steps)
 
 
@@ -187,58 +130,56 @@ def require_writable(comm: MPI.Comm, folder: Path) -> None:
         tempfile.TemporaryFile(dir=folder).close()
 
 
-def holds_same_problem(folder: Path, system: AffineSystem, numbering: Numbering) -> bool:
-    """Whether the reduction in `folder` was made for `system`."""
-    ours = fingerprint(system, numbering)
-    with collectively(system.comm), read_archive(folder / INDEX, KIND, VERSION) as archive:
+def holds(folder: Path, problem: Problem) -> bool:
+    """Whether the reduction in `folder` was made for `problem`."""
+    ours = fingerprint(problem)
+    with collectively(problem.comm), read_archive(folder / INDEX, KIND, VERSION) as archive:
         theirs = archive.header["fingerprint"]
         difference = first_difference(fingerprints.in_order_of(ours, theirs), theirs)
-    return system.comm.bcast(difference is None)
+    return problem.comm.bcast(difference is None)
 
 
-def another(aspect: str) -> str:
-    """Why stored data do not fit the forms."""
-    return f"it was made with another {aspect}. Pass the forms that it was made with"
-
-
-def load(
-    folder: Path, system: AffineSystem, numbering: Numbering, request: Request
-) -> tuple[Reduction, ModelParts | None]:
-    """The inverse of `save`. The reduction's system has its terms in the stored order."""
-    comm, ours = system.comm, fingerprint(system, numbering)
+def load(folder: Path, problem: Problem) -> tuple[Training, ModelParts | None]:
+    """The inverse of `save`. The problem is fitted as it was, and its terms put in that order."""
+    request = _read_request(folder, problem)
+    mu_train, settings = request.mu_train, request.settings
+    problem = problem.fitted(*(request.fit or (mu_train, settings.tol)))
+    comm, numbering, ours = problem.comm, problem.space.numbering, fingerprint(problem)
     with collectively(comm), read_archive(folder / INDEX, KIND, VERSION) as archive:
         header = archive.header
         orders = fingerprints.term_orders(ours, header["fingerprint"])
-    if (aligned := fingerprints.reordered(system, orders)) is not system:
-        system, ours = aligned, fingerprint(aligned, numbering)
+    if any(order != sorted(order) for order in orders):
+        problem = problem.with_system(problem.system.reordered(orders))
+        ours = fingerprint(problem)
     with collectively(comm), _reopened(folder, header) as archive:
         if aspect := first_difference(ours, header["fingerprint"]):
             raise ValueError(another(aspect))
-        check_request(system, request.mu_train, request.settings)
+        problem.check_request(mu_train, settings)
+        method = GivenBasis if holds_given_basis(archive) else METHODS[settings.method]
         rows = [require_integer("rows", entry["rows"], 1, MAX_ROWS) for entry in header["spaces"]]
-        names = [require_choice("a dual", name, system.linear_outputs) for name in header["duals"]]
-        if len(rows) != 1 + len(set(names)) or (names and not request.settings.correction):
+        linear = problem.system.linear_outputs
+        names = [require_choice("a dual", name, linear) for name in header["duals"]]
+        if len(rows) != 1 + len(set(names)) or (names and not settings.correction):
             raise ValueError("its bases and its duals do not match")
         digest = archive.array("theta_digest", (None,))
         require_integer("rows", rows[0], 1, len(digest))
     # Setting up communicates, so it stays out of the blocks in which one rank alone may fail.
-    reduction = Reduction(system, request.mu_train, request.settings, rows[0])
-    reduction.given_basis = request.given_basis
+    training = Training(problem, mu_train, settings, method, rows[0])
+    training.given_basis = request.given_basis
     for name, own_rows in zip(dict.fromkeys(names), rows[1:], strict=True):
-        sketcher = reduction.sketcher(system.dual(name), own_rows)
-        reduction.duals[name] = reduction.new_space(
-            ModelSketch(sketcher, request.settings.keep_basis)
-        )
-    current = theta_digest(reduction.primal.sketch.sketcher, numbering)
-    reduction.has_foreign_sketches = not same_theta(current, digest)
+        training.add_dual(name, own_rows)
+    current = theta_digest(training.basis.sketcher, numbering)
+    training.has_foreign_sketches = not same_theta(current, digest)
     with collectively(comm), _reopened(folder, header) as archive:
-        stores = _unpack_state(archive, header, reduction)
-        parts = None
+        stores, parts = _unpack_state(archive, training), None
         if header["model"] is not None:
-            parts = _for_reduction(unpack_model(archive, header["model"]), reduction)
+            parts = _for_training(unpack_model(archive, header["model"]), training)
         index = check_index(header["vectors"])
     read_vectors(comm, folder, numbering, index, stores)
-    return reduction, parts
+    # Without a stored model, a correction between sketches of two sizes needs Θ itself.
+    if parts is None and training.has_foreign_sketches and len(set(rows)) > 1:
+        training.reopen(problem, mu_train, settings)
+    return training, parts
 
 
 @contextmanager
@@ -249,12 +190,12 @@ def _reopened(folder: Path, header: dict[str, Any]) -> Iterator[Archive]:
         yield archive
 
 
-def _for_reduction(parts: ModelParts, reduction: Reduction) -> ModelParts:
+def _for_training(parts: ModelParts, training: Training) -> ModelParts:
     """The stored model, without a certificate that rests on a formula which the forms lack."""
-    system = reduction.system
+    system = training.problem.system
     stored = parts.size, parts.parameters.shapes, list(parts.outputs), list(parts.duals)
-    duals = [name for name in system.outputs if name in reduction.duals]
-    if stored != (len(reduction.primal.sketch), system.parameters.shapes, [*system.outputs], duals):
+    duals = [name for name in system.outputs if name in training.duals]
+    if stored != (len(training.basis), system.parameters.shapes, [*system.outputs], duals):
         raise ValueError("its model and its bases do not match")
     if parts.certificate and isinstance(parts.certificate.stability, GivenStability):
         formula, count = parts.certificate.stability.formula, len(system.parameters.labels)
@@ -267,49 +208,14 @@ def _for_reduction(parts: ModelParts, reduction: Reduction) -> ModelParts:
     return parts
 
 
-def _unpack_state(
-    archive: Archive, header: dict[str, Any], reduction: Reduction
-) -> list[tuple[VectorStore, int]]:
-    """Fill `reduction`, and return the stores that are owed vectors."""
-    stores = []
-    for i, space in enumerate([reduction.primal, *reduction.duals.values()]):
-        _unpack_space(archive, f"space{i}", header["spaces"][i], space)
-        stores.append((space.sketch.basis, len(space.sketch)))
-    if (snapshots := reduction.snapshots) is not None:
-        count = require_integer("snapshots", header["snapshots"], 0, len(reduction.mu_train))
-        snapshots.append(unpack_sketches(archive, "snapshots", count, snapshots.sketches))
-        stores.append((snapshots.kept, count))
-    if header["pod"] is not None and snapshots is not None:
-        values = archive.array("singular_values", (None,), "real")
-        require_integer("the rank", len(values), len(reduction.primal.sketch))
-        reduction.pod = PodSummary(values, *(require_number("an error", x) for x in header["pod"]))
-    reduction.certificates = require_integer("certificates", header["certificates"], 0)
-    reduction.watch.seconds.clear()
+def _unpack_state(archive: Archive, training: Training) -> list[tuple[VectorStore, int]]:
+    """Fill `training`, and return the stores that are owed vectors."""
+    header, others = archive.header, []
+    for i, method in enumerate(training.methods):
+        others += FORMATS[type(method)](header, i).unpack(method, archive)
+    training.certificates = require_integer("certificates", header["certificates"], 0)
+    training.watch.seconds.clear()
     for phase, seconds in header["seconds"].items():
-        reduction.watch.seconds[phase] = require_number("a time", seconds)
-    return [(store, count) for store, count in stores if store is not None]
-
-
-def _unpack_space(
-    archive: Archive, prefix: str, entry: dict[str, Any], space: SolutionSpace
-) -> None:
-    sketch, system = space.sketch, space.sketch.system
-    size = require_integer("a basis size", entry["size"], 0, MAX_SIZE)
-    sketch.append(unpack_sketches(archive, prefix, size, sketch.sketches))
-    loads = _read(archive, f"{prefix}.loads", len(system.load), sketch.sketcher.total_rows)
-    sketch.sketcher.loads = loads
-    chosen = archive.array(f"{prefix}.chosen", (size, len(system.parameters.labels)), finite=False)
-    errors = archive.array(f"{prefix}.errors", (size,), "real", finite=False)
-    space.history = [
-        Step(index + 1, None if np.isnan(mu).any() else mu, float(error))
-        for index, (mu, error) in enumerate(zip(chosen, errors, strict=True))
-    ]
-    space.stale = archive.array(f"{prefix}.stale", space.stale.shape, "real", finite=False).copy()
-    if f"{prefix}.confirmed" in archive:
-        space.confirmed = archive.array(f"{prefix}.confirmed", space.stale.shape, "real").copy()
-    space.projection_name = require_choice("the projection", entry["projection"], PROJECTIONS)
-    space.presumes_definite = require_choice("a flag", entry["presumes_definite"], (True, False))
-    space.finished = require_choice("a flag", entry["finished"], (True, False))
-    space.worst = None if entry["worst"] is None else require_number("an error", entry["worst"])
-    space.true_error = require_number("an error", entry["true_error"])
-    space.understatement = require_number("a ratio", entry["understatement"])
+        training.watch.seconds[phase] = require_number("a time", seconds)
+    bases = [(method.basis.kept, len(method.basis)) for method in training.methods]
+    return [(store, count) for store, count in bases + others if store is not None]

@@ -1,13 +1,24 @@
-"""Decides whether sketches from elsewhere may join ours, and lines their terms up with ours."""
+"""The file of a snapshot sketch, and what sketches from elsewhere must share to join ours."""
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..distributed.arrays import SCALAR
+from ..offline.settings import MAX_ROWS, Settings
 from ..offline.sketcher import Sketches
-from .fingerprint import first_difference, in_order_of, same_theta, term_orders
+from ..online.archive import Archive, read_archive, write_archive
+from ..parameters.names import Parameters
+from ..parameters.options import require_integer
+from .fingerprint import another, first_difference, in_order_of, same_theta, term_orders
+
+KIND = "snapshot sketch"
+VERSION = 1
+OPTIONS = ("sketch_size", "embedding", "seed")
+_SKETCHES = ("vectors", "images", "outputs")
 
 
 class SketchIdentity(NamedTuple):
@@ -48,3 +59,50 @@ class SketchIdentity(NamedTuple):
             sketches.images[:, np.argsort(operator)],
             sketches.outputs[:, np.argsort(columns)],
         )
+
+
+def write_sketch(path: Path, identity: SketchIdentity, sketches: Sketches, mu: np.ndarray) -> None:
+    """Write the sketches of snapshots, and those of their parameter values that are known."""
+    header = {**identity.options, "fingerprint": identity.fingerprint, "count": len(sketches[0])}
+    arrays = {"theta_digest": identity.theta, "mu": mu} | pack_sketches("snapshots", sketches)
+    write_archive(path, KIND, VERSION, header, arrays)
+
+
+def read_options(path: Path) -> dict[str, Any]:
+    """The options that the sketch in a file was made with."""
+    with read_archive(path, KIND, VERSION) as archive:
+        options = {name: archive.header[name] for name in OPTIONS}
+        rows = len(archive.array("theta_digest", (None,)))
+        require_integer("sketch_size", options["sketch_size"], 1, min(rows, MAX_ROWS))
+        Settings(**options)
+        return options
+
+
+def read_sketch(
+    path: Path, identity: SketchIdentity, like: Sketches, parameters: Parameters
+) -> tuple[Sketches, np.ndarray]:
+    """What `write_sketch` wrote, if it has our `identity`, with the terms in our order."""
+    with read_archive(path, KIND, VERSION) as archive:
+        header, theta = archive.header, archive.array("theta_digest", (None,))
+        stored = SketchIdentity(identity.options, header["fingerprint"], theta)
+        if aspect := identity.difference(stored):
+            raise ValueError(another(aspect))
+        count = require_integer("count", header["count"], 0)
+        sketches = identity.aligned(stored, unpack_sketches(archive, "snapshots", count, like))
+        return sketches, parameters.batch(archive.array("mu", (None, len(parameters.labels))))[0]
+
+
+def pack_sketches(prefix: str, sketches: Sketches) -> dict[str, np.ndarray]:
+    """The arrays of some sketches, by their names in a file."""
+    return {f"{prefix}.{name}": array for name, array in zip(_SKETCHES, sketches, strict=True)}
+
+
+def unpack_sketches(archive: Archive, prefix: str, count: int, like: Sketches) -> Sketches:
+    """`count` sketches in the shapes of `like`."""
+    named = pack_sketches(prefix, like).items()
+    return Sketches(*(read_scalars(archive, name, count, *a.shape[1:]) for name, a in named))
+
+
+def read_scalars(archive: Archive, name: str, *shape: int | None) -> np.ndarray:
+    """An array in the scalar type of this build."""
+    return archive.array(name, shape, "real" if SCALAR.kind == "f" else "number").astype(SCALAR)

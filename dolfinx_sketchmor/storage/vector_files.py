@@ -16,8 +16,8 @@ import numpy as np
 from ..distributed.arrays import SCALAR
 from ..distributed.ranks import collectively
 from ..offline.growing_arrays import VectorStore
+from ..offline.problem import Numbering
 from ..parameters.options import require_integer
-from .fingerprint import Numbering
 
 _NAME = re.compile(r"vectors-([0-9a-f]{16})-\d+\.bin")
 _KEY, _VALUE = np.dtype("<i8"), SCALAR.newbyteorder("<")

@@ -150,6 +150,22 @@ class AffineSystem:
             return summed(self.comm, np.vecdot(block[:, None], multiply(output.tensors, block)))
         return summed(self.comm, block @ self.vectors(output).T)
 
+    def reordered(self, orders: list[list[int]]) -> AffineSystem:
+        """The same with the terms of the operator, load, lifting and outputs in these orders."""
+        operator, load, lifting, *outputs = orders
+        return replace(
+            self,
+            operator=self.operator.reordered(operator),
+            signs=tuple(self.signs[index] for index in operator),
+            load=self.load.reordered(load),
+            load_scales=self.load_scales[load],
+            lifting=self.lifting.reordered(lifting),
+            outputs={
+                name: terms.reordered(order)
+                for (name, terms), order in zip(self.outputs.items(), outputs, strict=True)
+            },
+        )
+
     def dual(self, name: str) -> AffineSystem:
         """The problem A(μ)ᴴ u = -l(μ) of a linear output, term by term."""
         output = self.outputs[name]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -73,6 +74,14 @@ class AffineSum:
 
     def __iter__(self) -> Iterator[Term]:
         return map(Term, self.coefficients, self.tensors)
+
+    def reordered(self, order: list[int]) -> AffineSum:
+        """The same sum with its terms in this order."""
+        other, coefficients = copy.copy(self), list(self.coefficients)
+        other.coefficients = Coefficients(coefficients[index] for index in order)
+        other.tensors = tuple(self.tensors[index] for index in order)
+        other._places = [self._places[index] for index in order]
+        return other
 
     def __repr__(self) -> str:
         lines = [

@@ -45,7 +45,7 @@ def test_solution_and_outputs_match_linear_problem(kind):
 def test_q_factors_the_natural_inner_product(kind):
     problem = kind()
     solution = problem.reference(problem.sample(1)[0])
-    factor = problem.forms._system.inner_product.factor
+    factor = problem.forms._problem.system.inner_product.factor
     rows = factor.apply(solution.x.petsc_vec.array_r[:, None])
     square = COMM.allreduce(np.linalg.norm(rows) ** 2)
     assert np.sqrt(square) == pytest.approx(problem.norm(solution), rel=1e-10, abs=0)

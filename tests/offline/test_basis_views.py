@@ -43,7 +43,7 @@ def test_truncated_model_is_the_one_that_stopped_earlier(problem, mu, projection
 
 
 def test_truncated_model_keeps_its_whole_dual_basis(rb, mu):
-    reference, basis = dense("advection"), rb._training.reduction.duals["moment"].sketch.basis
+    reference, basis = dense("advection"), rb._training.duals["moment"].basis.kept
     W = np.transpose([reference.gather(basis[index]) for index in range(5)])
     (A, _, b), l = reference.at(mu[1]), reference.output("moment")
     dual = W @ reference.project(rb.model.projection, W, A.conj().T, -l, reference.theta(60))

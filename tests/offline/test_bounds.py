@@ -246,7 +246,7 @@ def test_one_eigenvalue_below_all_others_is_found(weakest):
     field.x.array[:] = np.where(distances < 1 / 30, weakest, 1)
     bcs = [fem.dirichletbc(default_scalar_type(0), side_dofs(V, 1, 1), V)]
     a, L = nu * field * inner(grad(u), grad(v)) * ufl.dx, inner(1, v) * ufl.dx
-    spectrum = Spectrum(Problem(a, L, {"nu": nu}, 1, 2, bcs, {}, "h1_semi").forms._system)
+    spectrum = Spectrum(Problem(a, L, {"nu": nu}, 1, 2, bcs, {}, "h1_semi").forms._problem.system)
     lower, upper = spectrum.interval(0)
     assert weakest - 1e-3 < lower <= weakest and 1 <= upper < 1.001
     if weakest > 0:

@@ -10,7 +10,8 @@ from problems import constant
 from scipy.linalg import eigh
 
 from dolfinx_sketchmor import ParametricForms, SketchedReducedBasis
-from dolfinx_sketchmor.offline.settings import Settings
+from dolfinx_sketchmor.offline.given_basis import GivenBasis
+from dolfinx_sketchmor.offline.greedy import Greedy
 from dolfinx_sketchmor.offline.sketcher import Stream
 from dolfinx_sketchmor.online.projections import PROJECTIONS, MinimalResidual
 from dolfinx_sketchmor.online.residual import SketchedResidual
@@ -30,7 +31,7 @@ def inner_points(problem):
 
 
 def dual_basis(reference, rb, name):
-    basis = rb._training.reduction.duals[name].sketch.basis
+    basis = rb._training.duals[name].basis.kept
     return np.transpose([reference.gather(basis[i]) for i in range(len(basis))])
 
 
@@ -107,11 +108,12 @@ def test_corrections_follow_their_formulas(name, kind, projection):
 
 
 def test_sketched_correction_when_only_the_dual_sketch_has_grown(monkeypatch):
-    monkeypatch.setattr(Settings, "rows", lambda _, size=0: 20 if size < 2 else ROWS)
+    for method in (GivenBasis, Greedy):
+        monkeypatch.setattr(method, "rows", staticmethod(lambda _, size: 20 if size < 2 else ROWS))
     reference = dense("advection")
     own = [reference.problem.reference(sample(reference.problem, 1)[0])]
     rb = train("advection", basis=own, sketch_size=None, dual="sketched")
-    assert rb._training.reduction.duals["moment"].sketch.sketcher.rows == ROWS
+    assert rb._training.duals["moment"].basis.sketcher.rows == ROWS
     mu, theta = inner_points(reference.problem)[0], reference.theta(20)
     (A, lifting, b), l = reference.at(mu), reference.output("moment")
     W, result = dual_basis(reference, rb, "moment"), rb.evaluate(mu)

@@ -12,8 +12,9 @@ import numpy as np
 import pytest
 from problems import advection, thermal_block
 
-from dolfinx_sketchmor import SketchedReducedBasis, SolveError, training
-from dolfinx_sketchmor.offline import settings
+from dolfinx_sketchmor import SketchedReducedBasis, SolveError
+from dolfinx_sketchmor.offline import greedy, settings
+from dolfinx_sketchmor.storage import checkpoints
 from dolfinx_sketchmor.system.snapshots import SnapshotSolver
 
 WORLD = MPI.COMM_WORLD
@@ -147,14 +148,14 @@ SketchedReducedBasis(problem.forms, problem.sample(12), **options)
 
 def test_checkpoints_follow_their_interval(shared_tmp_path, monkeypatch, solves):
     """Each solve takes 25 s by the clock, so every third is followed by a checkpoint."""
-    sizes, save = [], training.Training.save
+    sizes, save = [], checkpoints.folders.save
 
-    def record(self, folder):
-        sizes.append(len(self.reduction.primal.sketch))
-        save(self, folder)
+    def record(folder, training, parts):
+        sizes.append(len(training.basis))
+        save(folder, training, parts)
 
-    monkeypatch.setattr(training.Training, "save", record)
-    monkeypatch.setattr(training, "monotonic", lambda: 25.0 * solves.count)
+    monkeypatch.setattr(checkpoints.folders, "save", record)
+    monkeypatch.setattr(checkpoints, "monotonic", lambda: 25.0 * solves.count)
     train(tol=0, max_size=7, checkpoint=shared_tmp_path, checkpoint_interval=60)
     assert sizes == [0, 3, 6, 7]
 
@@ -296,12 +297,12 @@ def test_another_solver_takes_over_from_one_that_failed(shared_tmp_path):
 
 
 def sketch_rows(rb):
-    return rb._training.reduction.primal.sketch.sketcher.rows
+    return rb._training.basis.sketcher.rows
 
 
 @pytest.fixture
 def small_plans(monkeypatch):
-    monkeypatch.setattr(settings, "_PLANNED_SIZE", 3)
+    monkeypatch.setattr(greedy, "_PLANNED_SIZE", 3)
     monkeypatch.setattr(settings, "_FEWEST_ROWS", 30)
 
 

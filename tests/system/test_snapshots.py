@@ -42,7 +42,7 @@ def require_right_solutions(problem, solver, count):
 @pytest.mark.in_turns
 def test_affine_coarse_matrices_keep_the_iterations_few(make):
     problem = make()
-    solver = SnapshotSolver(problem.forms._system, None)
+    solver = SnapshotSolver(problem.forms._problem.system, None)
     require_right_solutions(problem, solver, 5)
     assert isinstance(solver._solver, AffineMultigrid)
     cycle = solver._solver.ksp.getPC()
@@ -59,7 +59,7 @@ def test_affine_coarse_matrices_keep_the_iterations_few(make):
 @pytest.mark.parametrize("failing", [["mg"], ["mg", "gamg"]])
 def test_a_multigrid_that_fails_gives_way(monkeypatch, caplog, failing):
     problem, solve = block(), LinearSolver.solve
-    solver = SnapshotSolver(problem.forms._system, None)
+    solver = SnapshotSolver(problem.forms._problem.system, None)
     require_right_solutions(problem, solver, 2)
 
     def solve_or_fail(self, load):

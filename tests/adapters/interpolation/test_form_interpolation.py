@@ -143,7 +143,7 @@ def test_the_error_is_reported_and_follows_tol():
         SketchedReducedBasis(problem.forms, problem.sample(300), tol=1e-3),
         trained_source(),
     ):
-        tol = rb.forms._fit[1]
+        tol = rb.forms._problem.fit[1]
         assert tol / 1e4 < rb.evaluate(mu).interpolation_error.max() < tol / 10
         sizes.append(len(rb.forms.outputs["absorbed"]))
     assert sizes[0] < sizes[1]

@@ -1,6 +1,8 @@
-"""The Θ-sketch of a growing reduced basis, and the projections that it yields."""
+"""A growing reduced basis, known by its sketches, and the reduced solutions on it."""
 
 from __future__ import annotations
+
+import logging
 
 import numpy as np
 
@@ -8,24 +10,37 @@ from ..distributed.arrays import SCALAR
 from ..online.projections import Galerkin, MinimalResidual, Projection, gram_pays
 from ..online.residual import SketchedResidual
 from .growing_arrays import GrowingArray, VectorStore
+from .settings import FEWEST_ROWS_PER_VECTOR
 from .sketcher import NEGLIGIBLE, Sketcher, Sketches
+from .sweep import Indicator
+
+logger = logging.getLogger(__name__)
 
 # One pass of Gram-Schmidt that cancels less than this leaves the rest orthogonal to 1e-8.
 _SAFE_CANCELLATION = 1e-7
+_GAMMA_ROWS = 200
 
 
-class ModelSketch:
-    """A basis that is orthonormal under the working Θ, known by its sketches.
+class NotDefinite(Exception):
+    """A reduced operator refutes the guess that the operator is positive definite."""
+
+
+class Basis:
+    """Vectors that are orthonormal under the working Θ.
 
     Attributes:
-        sketcher: Θ and the system.
-        basis: The vectors themselves, if they are kept.
+        sketcher: Θ, for the system that the basis reduces.
+        kept: The vectors themselves; ``None`` if only their sketches are kept.
+        projection_name: How reduced solutions are found.
+        presumes_definite: Whether that is Galerkin only until the operator proves indefinite.
     """
 
-    def __init__(self, sketcher: Sketcher, keep_basis: bool) -> None:
+    def __init__(self, sketcher: Sketcher, keep: bool) -> None:
         self.sketcher, self.system = sketcher, sketcher.system
+        self.projection_name, self.presumes_definite = "sketched_minres", False
+        self._projection: Projection | None = None
         layout, terms = self.system.layout, len(self.system.operator)
-        self.basis = VectorStore(layout.comm, layout.owned) if keep_basis else None
+        self.kept = VectorStore(layout.comm, layout.owned) if keep else None
         self._vectors = GrowingArray(sketcher.total_rows)
         self._working = GrowingArray(terms, sketcher.rows)
         self._check = GrowingArray(terms, sketcher.total_rows - sketcher.rows)
@@ -45,7 +60,7 @@ class ModelSketch:
         return Sketches(self._vectors.values, images, self._outputs.values)
 
     @property
-    def vectors(self) -> np.ndarray:
+    def sketched(self) -> np.ndarray:
         """The working sketch of the basis, (r, k)."""
         return self._vectors.values[:, : self.sketcher.rows]
 
@@ -66,16 +81,17 @@ class ModelSketch:
 
     def append(self, sketches: Sketches, vectors: np.ndarray | None = None) -> None:
         """Take vectors that are already orthonormal, and their sketches."""
-        if self.basis is not None and vectors is not None:
-            self.basis.extend(vectors)
+        if self.kept is not None and vectors is not None:
+            self.kept.extend(vectors)
         self._working.extend(sketches.images[:, :, : self.sketcher.rows])
         self._check.extend(sketches.images[:, :, self.sketcher.rows :])
         self._outputs.extend(sketches.outputs)
         self._vectors.extend(sketches.vectors)
+        self._projection = None
 
     def add(self, vector: np.ndarray) -> bool:
         """Orthonormalise `vector` against the basis and append it, unless nothing is left of it."""
-        if self.basis is None:
+        if self.kept is None:
             return self._add_sketch(self.sketcher(vector[None]))
         # Sketching after orthogonalising keeps the basis and its sketch from drifting apart.
         original = 0.0
@@ -85,7 +101,7 @@ class ModelSketch:
             original = original or before
             if rest <= NEGLIGIBLE * original:
                 return False
-            vector = vector - self.basis.combine(weights)
+            vector = vector - self.kept.combine(weights)
             if rest > _SAFE_CANCELLATION * before:
                 break
         block = vector[None] / rest
@@ -104,7 +120,7 @@ class ModelSketch:
 
     def _orthogonalize(self, sketch: np.ndarray) -> tuple[np.ndarray, float, float]:
         """The weights of the projection on the basis, and the norms after and before it."""
-        basis = self.vectors
+        basis = self.sketched
         weights = (basis @ sketch.conj()).conj()
         for _ in range(2):
             weights += (basis @ (sketch - weights @ basis).conj()).conj()
@@ -112,23 +128,87 @@ class ModelSketch:
         # Ranks on unlike processors could round, and then decide, differently.
         return self.system.comm.bcast(found)
 
-    def resketched(self, sketcher: Sketcher) -> ModelSketch:
+    def resketched(self, sketcher: Sketcher) -> Basis:
         """The same kept basis under another Θ, or for another system on the same space."""
-        other = ModelSketch(sketcher, keep_basis=True)
-        for _, block in self.basis.blocks() if self.basis else ():
+        other = Basis(sketcher, keep=True)
+        other.projection_name = self.projection_name
+        other.presumes_definite = self.presumes_definite
+        for _, block in self.kept.blocks() if self.kept else ():
             for vector in block:
                 other.add(vector)
         return other
 
-    def projection(self, name: str) -> Projection:
-        """The projection of that name on the basis as it is now."""
-        with self.sketcher.watch("projection"):
-            if name == "galerkin":
-                return self._classical_galerkin()
-            residual = self.working()
-            if name == "sketched_minres":
-                return MinimalResidual(residual, self._updated_gram(residual))
-            return Galerkin(name, *sketched_products(self.vectors, residual), hermitian=False)
+    def doubts(self) -> list[str]:
+        """A warning if the sketch has too few rows for this many vectors."""
+        rows, needed = self.sketcher.rows, FEWEST_ROWS_PER_VECTOR * len(self)
+        doubt = (
+            f"sketch_size={rows} is too small for a basis of size {len(self)}, so answers may be "
+            f"far less accurate than that basis allows. Use at least {needed}, or None."
+        )
+        return [doubt] if rows < needed else []
+
+    def give_up_galerkin(self) -> None:
+        """Go on with the projection that suits any operator."""
+        logger.info("The operator is not positive definite; switching to sketched_minres.")
+        self.projection_name, self.presumes_definite = "sketched_minres", False
+        self._projection = None
+
+    @property
+    def residual_may_jump(self) -> bool:
+        """Whether the residual at a training point can rise much as the basis grows."""
+        return self.projection_name == "sketched_galerkin"
+
+    def coordinates(self, mu: np.ndarray) -> np.ndarray:
+        """Those of the reduced solution at one parameter value."""
+        operator, load = self.system.operator.coefficients, self.system.load.coefficients
+        return self.projection().solve(operator(mu[None]), load(mu[None]))[0]
+
+    def estimate(self) -> Indicator:
+        """The relative residual that the model will report, as a function of a batch of μ."""
+        return self._relative_residuals(self.estimator(), refine=True)
+
+    def indicator(self, seed: np.random.SeedSequence) -> Indicator:
+        """The same under the working rows; where all of a sweep is needed, under Φ = ΓΘ."""
+        residual = self.working()
+        if self.residual_may_jump:
+            size, terms, rows = residual.images.shape
+            gamma = np.random.default_rng(seed).standard_normal((rows, _GAMMA_ROWS))
+            gamma /= np.sqrt(_GAMMA_ROWS)
+            images = (residual.flat_images @ gamma).reshape(size, terms, _GAMMA_ROWS)
+            residual = SketchedResidual(images, residual.loads @ gamma)
+        return self._relative_residuals(residual, refine=False)
+
+    def _relative_residuals(self, residual: SketchedResidual, refine: bool) -> Indicator:
+        system, projection = self.system, self.projection()
+
+        def relative_residuals(mu: np.ndarray) -> np.ndarray:
+            theta, phi = system.operator.coefficients(mu), system.load.coefficients(mu)
+            if isinstance(projection, MinimalResidual):
+                coordinates = projection.solve(theta, phi, refine)
+            elif self.presumes_definite:
+                coordinates, failed = projection.solve_definite(theta, phi)
+                if failed:
+                    raise NotDefinite
+            else:
+                coordinates = projection.solve(theta, phi)
+            return residual.relative_norms(theta, phi, coordinates, system.load_scales)[1]
+
+        return relative_residuals
+
+    def projection(self) -> Projection:
+        """The projection on the basis as it is now."""
+        if self._projection is None:
+            with self.sketcher.watch("projection"):
+                self._projection = self._projected(self.projection_name)
+        return self._projection
+
+    def _projected(self, name: str) -> Projection:
+        if name == "galerkin":
+            return self._classical_galerkin()
+        residual = self.working()
+        if name == "sketched_minres":
+            return MinimalResidual(residual, self._updated_gram(residual))
+        return Galerkin(name, *sketched_products(self.sketched, residual), hermitian=False)
 
     def _updated_gram(self, residual: SketchedResidual) -> np.ndarray | None:
         if not gram_pays(len(self.system.operator), len(self)):
@@ -140,7 +220,7 @@ class ModelSketch:
         return self._gram
 
     def _classical_galerkin(self) -> Galerkin:
-        basis, system, known = self.basis, self.system, self._galerkin.shape[1]
+        basis, system, known = self.kept, self.system, self._galerkin.shape[1]
         hermitian = bool(system.hermitian_terms.all())
         if basis is not None and known < len(self):
             matrices = system.operator.tensors

@@ -1,0 +1,233 @@
+"""The whole offline stage: a method for the solution, one for each dual, and their model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from time import perf_counter
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..distributed.ranks import blas_threads
+from ..online.parts import ModelParts
+from ..solvers.linear import SolveError
+from .basis import Basis
+from .dual import copy_if_compliant
+from .given_basis import GivenBasis
+from .greedy import Greedy
+from .method import Method
+from .pod import ExactPod, Pod
+from .problem import Problem
+from .progress import Interrupted, Monitor, Stopwatch
+from .settings import Settings
+from .sketcher import Sketcher
+
+METHODS: dict[str, type[Method]] = {"greedy": Greedy, "pod": Pod, "exact_pod": ExactPod}
+
+
+class Training:
+    """One run from a fitted problem to its model. It can be saved after each step, and resumed.
+
+    Attributes:
+        mu_train: The training set, (count, parameters).
+        settings: The options.
+        primal: The method that builds the basis of the solution.
+        duals: The same for the dual problem of each corrected output.
+        watch: The time spent.
+        given_basis: What identifies the user's own vectors, if the basis began with them.
+        certificates: How many certifying sketches have been drawn.
+        has_foreign_sketches: Whether the sketches were loaded from a run whose Θ this one cannot
+            reproduce, as P-SRHT on another partition.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        mu_train: np.ndarray,
+        settings: Settings,
+        method: type[Method],
+        rows: int,
+    ) -> None:
+        problem.check_request(mu_train, settings)
+        # On several ranks, the solvers and matrices of dropped reductions wait for this.
+        PETSc.garbage_cleanup(problem.comm)
+        self.mu_train, self.settings, self.watch = mu_train, settings, Stopwatch()
+        basis = problem.basis(self._sketcher(problem, rows), mu_train, settings)
+        self.primal = method(problem, basis, mu_train, settings)
+        self.duals: dict[str, Method] = {}
+        self.given_basis: list[list[float]] = []
+        self.certificates = 0
+        self.has_foreign_sketches = False
+
+    @classmethod
+    def start(
+        cls, problem: Problem, mu_train: np.ndarray, settings: Settings, vectors: list[np.ndarray]
+    ) -> Training:
+        """Nothing trained yet; or with the span of `vectors` as the basis, if there are any."""
+        start, method = perf_counter(), GivenBasis if vectors else METHODS[settings.method]
+        problem = problem.fitted(mu_train, settings.tol)
+        training = cls(problem, mu_train, settings, method, method.rows(settings, len(vectors)))
+        training.watch.seconds["set-up"] += perf_counter() - start
+        if isinstance(training.primal, GivenBasis):
+            with blas_threads(1):
+                training.primal.adopt(vectors)
+        return training
+
+    @property
+    def problem(self) -> Problem:
+        """The problem, fitted to the training set."""
+        return self.primal.problem
+
+    @property
+    def basis(self) -> Basis:
+        """The basis of the solution."""
+        return self.primal.basis
+
+    @property
+    def methods(self) -> list[Method]:
+        """The primal method, then the dual ones."""
+        return [self.primal, *self.duals.values()]
+
+    @property
+    def steps(self) -> int:
+        """The number of solutions that the bases were made from."""
+        return sum(method.progress[0] for method in self.methods)
+
+    @property
+    def finished(self) -> bool:
+        """Whether `run` has nothing left to do."""
+        has_all_duals = len(self.duals) == len(self._corrected_outputs())
+        return has_all_duals and all(method.finished for method in self.methods)
+
+    def _corrected_outputs(self) -> list[str]:
+        return self.problem.system.linear_outputs if self.settings.correction else []
+
+    def _sketcher(self, problem: Problem, rows: int) -> Sketcher:
+        return Sketcher.for_training(problem.system, self.settings, rows, self.watch)
+
+    def _dual_problem(self, name: str) -> Problem:
+        return self.problem.with_system(self.problem.system.dual(name))
+
+    def add_dual(self, name: str, rows: int) -> Method:
+        """Begin an empty basis for the dual problem of an output."""
+        problem = self._dual_problem(name)
+        basis = problem.basis(self._sketcher(problem, rows), self.mu_train, self.settings)
+        self.duals[name] = dual = Greedy(problem, basis, self.mu_train, self.settings)
+        dual.stopping.checks = False
+        return dual
+
+    def _begin_dual(self, name: str) -> None:
+        dual = self.add_dual(name, self.basis.sketcher.rows)
+        if copy_if_compliant(self.basis, dual.basis, self.mu_train):
+            self.duals[name] = GivenBasis(dual.problem, dual.basis, self.mu_train, self.settings)
+            self.duals[name].finished = True
+
+    def run(self, progress: bool | None, checkpoint: Callable[[bool], None]) -> None:
+        """Do whatever is not finished. After Ctrl-C or a failed solve, the state is whole.
+
+        `checkpoint` is called whenever the state could be saved, and told if it is the last time.
+        """
+        if self.finished:
+            return
+        monitor = Monitor(self.problem.comm, progress, lambda: checkpoint(False))
+        # The sweep and the kernels run their own threads, each with a serial BLAS.
+        with blas_threads(1), monitor.deferring_interrupts():
+            try:
+                self._complete(self.primal.label, self.primal, monitor)
+                for name in self._corrected_outputs():
+                    if name not in self.duals:
+                        self._begin_dual(name)
+                    self._complete(f"dual of {name}", self.duals[name], monitor)
+            except (Interrupted, SolveError):
+                if not self.primal.finished:
+                    self.primal.settle()
+                checkpoint(True)
+                raise
+            checkpoint(True)
+
+    def _complete(self, label: str, method: Method, monitor: Monitor) -> None:
+        if method.finished:
+            return
+        solver = method.problem.solver(self.settings.petsc_options)
+        try:
+            with monitor.stage(label, *method.progress) as report:
+                while (status := method.step(solver)) is not None:
+                    report(status)
+        finally:
+            solver.release()
+        method.finish()
+        if not self.finished:
+            monitor.on_step()
+
+    def revise(self, more_mu: np.ndarray, settings: Settings) -> None:
+        """Prepare to train further. A ValueError means that nothing has changed."""
+        is_cut_short = not self.finished and not self.has_foreign_sketches
+        if is_cut_short and settings.has_goal_of(self.settings) and not len(more_mu):
+            return self.change_solver(settings)  # It goes on exactly where it was.
+        problem, mu_train = self.problem, np.vstack([self.mu_train, more_mu])
+        if len(more_mu) or settings.tol < self.settings.tol:
+            problem = problem.refitted(mu_train, settings.tol)
+        self.reopen(problem, mu_train, settings)
+
+    def change_solver(self, settings: Settings) -> None:
+        """Take settings that differ in `petsc_options` at most."""
+        self.settings = settings
+        for method in self.methods:
+            method.settings = settings
+
+    def reopen(self, problem: Problem, mu_train: np.ndarray, settings: Settings) -> None:
+        """Keep the bases, and aim at a new goal with them."""
+        problem.check_request(mu_train, settings)
+        is_changed = problem is not self.problem or self.has_foreign_sketches
+        if is_changed and not settings.keep_basis:
+            raise ValueError(
+                "Training cannot go on with keep_basis=False, as the basis would have to be "
+                "sketched again: the forms were interpolated anew, or 'srht' is on another "
+                "partition. Train a new model."
+            )
+        self.mu_train, self.settings, self.has_foreign_sketches = mu_train, settings, False
+        rows = self.basis.sketcher.rows
+        if settings.keep_basis:
+            rows = max(rows, self.primal.rows(settings, len(self.basis)))
+        self.primal = self.primal.reopened(mu_train, settings)
+        if is_changed or rows > self.basis.sketcher.rows:
+            self.primal.resketch(problem, self._sketcher(problem, rows))
+        # A compliant dual has no snapshots of its own, and is taken from the new primal basis.
+        self.duals = {
+            name: dual.reopened(mu_train, settings)
+            for name, dual in self.duals.items()
+            if any(step.mu is not None for step in dual.history)
+        }
+        for name, dual in self.duals.items():
+            if is_changed or rows > dual.basis.sketcher.rows:
+                adjoint = self._dual_problem(name)
+                dual.resketch(adjoint, self._sketcher(adjoint, rows))
+
+    def doubts(self) -> list[str]:
+        """What the user should be warned of."""
+        settings, doubts = self.settings, self.primal.sketch_doubts()
+        if doubts and settings.sketch_size is None and not settings.keep_basis:
+            doubts[0] += " With keep_basis=False it cannot grow: train anew with this max_size."
+        if settings.dual is True and not settings.keep_basis:
+            doubts.append(
+                "dual=True with keep_basis=False gives the sketched correction, which can be worse "
+                "than none. Lower tol instead, or choose it knowingly with dual='sketched'."
+            )
+        doubts += self.primal.doubts("Training")
+        for name, dual in self.duals.items():
+            doubts += dual.doubts(f"Training the dual of {name!r}")
+        return doubts
+
+    def parts(self) -> ModelParts:
+        """The model as it stands."""
+        duals = {name: dual.basis for name, dual in self.duals.items()}
+        parts = self.problem.model(self.basis, duals, self.mu_train, self.settings)
+        accuracy = "not measured: training was cut short"
+        if self.primal.finished and self.primal.worst is not None:
+            accuracy = self.primal.accuracy()
+        seconds = sorted(self.watch.seconds.items(), key=lambda item: -item[1])
+        seconds = self.problem.comm.bcast(seconds)  # So that the model is the same on all ranks.
+        time = ", ".join(f"{phase} {value:.2f} s" for phase, value in seconds)
+        return replace(parts, notes=parts.notes | {"accuracy": accuracy, "time": time})

@@ -1,0 +1,141 @@
+"""Where the state of each method lies in a reduction's index. docs/formats.md describes it."""
+
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from ..distributed.arrays import SCALAR
+from ..offline.decomposition import PodSummary
+from ..offline.given_basis import GivenBasis
+from ..offline.greedy import Greedy
+from ..offline.growing_arrays import VectorStore
+from ..offline.method import Method, Step
+from ..offline.pod import ExactPod, Pod
+from ..online.archive import Archive
+from ..online.model_file import MAX_SIZE
+from ..online.projections import PROJECTIONS
+from ..parameters.options import require_choice, require_integer, require_number
+from .sketch_file import pack_sketches, read_scalars, unpack_sketches
+
+M = TypeVar("M", bound=Method)
+
+
+class MethodFormat(Generic[M]):
+    """The part that all methods share: the sketches of a basis, and its history.
+
+    Args:
+        header: That of the index.
+        index: 0 for the primal basis, then the dual ones.
+    """
+
+    def __init__(self, header: dict[str, Any], index: int) -> None:
+        self.header, self.entry, self.prefix = header, header["spaces"][index], f"space{index}"
+
+    def steps(self) -> int:
+        """How many steps the stored method has taken."""
+        return require_integer("a basis size", self.entry["size"], 0)
+
+    def pack(self, method: M, arrays: dict[str, np.ndarray]) -> list[VectorStore | None]:
+        """Fill the header and `arrays`, and return any large vectors other than the basis."""
+        basis, history = method.basis, method.history
+        missing = np.full(len(method.problem.parameters.labels), np.nan, SCALAR)
+        chosen = [missing if step.mu is None else step.mu for step in history]
+        arrays |= pack_sketches(self.prefix, basis.sketches)
+        arrays[f"{self.prefix}.loads"] = basis.sketcher.loads
+        arrays[f"{self.prefix}.chosen"] = np.reshape(chosen, (len(chosen), len(missing)))
+        arrays[f"{self.prefix}.errors"] = np.array([step.error for step in history], float)
+        # Version 1 has the greedy's entries whatever the method is.
+        arrays[f"{self.prefix}.stale"] = np.full(len(method.mu_train), np.inf)
+        self.entry |= {
+            "size": len(basis),
+            "rows": basis.sketcher.rows,
+            "projection": basis.projection_name,
+            "presumes_definite": basis.presumes_definite,
+            "worst": method.worst,
+            "true_error": 0.0,
+            "understatement": 0.0,
+            "finished": method.finished,
+        }
+        return []
+
+    def unpack(self, method: M, archive: Archive) -> list[tuple[VectorStore | None, int]]:
+        """Fill a new method, and return what `pack` did, each with the vectors that it is owed."""
+        basis, entry, prefix = method.basis, self.entry, self.prefix
+        size = require_integer("a basis size", entry["size"], 0, MAX_SIZE)
+        basis.append(unpack_sketches(archive, prefix, size, basis.sketches))
+        shape = len(basis.system.load), basis.sketcher.total_rows
+        basis.sketcher.loads = read_scalars(archive, f"{prefix}.loads", *shape)
+        basis.projection_name = require_choice("the projection", entry["projection"], PROJECTIONS)
+        basis.presumes_definite = _flag(entry["presumes_definite"])
+        chosen = archive.array(f"{prefix}.chosen", (size, method.mu_train.shape[1]), finite=False)
+        errors = archive.array(f"{prefix}.errors", (size,), "real", finite=False)
+        method.history = [
+            Step(index + 1, None if np.isnan(mu).any() else mu, float(error))
+            for index, (mu, error) in enumerate(zip(chosen, errors, strict=True))
+        ]
+        worst, method.finished = entry["worst"], _flag(entry["finished"])
+        method.worst = None if worst is None else require_number("an error", worst)
+        return []
+
+
+class _GreedyFormat(MethodFormat[Greedy]):
+    def pack(self, method: Greedy, arrays: dict[str, np.ndarray]) -> list[VectorStore | None]:
+        stores = super().pack(method, arrays)
+        arrays[f"{self.prefix}.stale"] = method.stale
+        if method.confirmed is not None:
+            arrays[f"{self.prefix}.confirmed"] = method.confirmed
+        self.entry["true_error"] = method.stopping.true_error
+        self.entry["understatement"] = method.stopping.understatement
+        return stores
+
+    def unpack(self, method: Greedy, archive: Archive) -> list[tuple[VectorStore | None, int]]:
+        shape = method.stale.shape
+        method.stale = archive.array(f"{self.prefix}.stale", shape, "real", finite=False).copy()
+        if f"{self.prefix}.confirmed" in archive:
+            method.confirmed = archive.array(f"{self.prefix}.confirmed", shape, "real").copy()
+        method.stopping.true_error = require_number("an error", self.entry["true_error"])
+        method.stopping.understatement = require_number("a ratio", self.entry["understatement"])
+        return super().unpack(method, archive)
+
+
+class _PodFormat(MethodFormat[Pod]):
+    def steps(self) -> int:
+        return require_integer("snapshots", self.header["snapshots"], 0)
+
+    def pack(self, method: Pod, arrays: dict[str, np.ndarray]) -> list[VectorStore | None]:
+        self.header["snapshots"] = len(method.snapshots)
+        arrays |= pack_sketches("snapshots", method.snapshots.sketches)
+        if pod := method.summary:
+            arrays["singular_values"] = pod.singular_values
+            self.header["pod"] = [pod.indicator, pod.checked_indicator, pod.mean_square]
+        return [*super().pack(method, arrays), method.snapshots.kept]
+
+    def unpack(self, method: Pod, archive: Archive) -> list[tuple[VectorStore | None, int]]:
+        stores, snapshots = super().unpack(method, archive), method.snapshots
+        count = require_integer("snapshots", self.steps(), 0, len(method.mu_train))
+        snapshots.append(unpack_sketches(archive, "snapshots", count, snapshots.sketches))
+        if (errors := self.header["pod"]) is not None:
+            values = archive.array("singular_values", (None,), "real")
+            require_integer("the rank", len(values), len(method.basis))
+            method.summary = PodSummary(values, *(require_number("an error", x) for x in errors))
+        return [*stores, (snapshots.kept, count)]
+
+
+FORMATS: dict[type[Method], type[MethodFormat]] = {
+    Greedy: _GreedyFormat,
+    GivenBasis: MethodFormat,
+    Pod: _PodFormat,
+    ExactPod: _PodFormat,
+}
+
+
+def holds_given_basis(archive: Archive) -> bool:
+    """Version 1 calls the user's own vectors a greedy: a finished one that has done nothing."""
+    entry = archive.header["spaces"][0]
+    chosen = archive.array("space0.chosen", (None, None), finite=False)
+    is_idle = np.isnan(chosen).all() and not (entry["true_error"] or entry["understatement"])
+    return bool(archive.header["given_basis"] and entry["finished"] and is_idle)
+
+
+def _flag(value: Any) -> bool:
+    return require_choice("a flag", value, (True, False))
