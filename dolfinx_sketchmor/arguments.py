@@ -61,7 +61,7 @@ def require_valid_solver(problem: Problem, settings: Settings) -> None:
 def own_vectors(problem: Problem, basis: Any, method: str) -> list[np.ndarray]:
     """Copies of the vectors that the user passed as `basis`."""
     comm = problem.comm
-    require_same_on_all_ranks(comm, "The length of basis", basis is None, "Pass one.")
+    require_same_on_all_ranks(comm, "The length of basis", basis is None, "Pass one list on all.")
     if basis is None:
         return []
     if method != "greedy":
@@ -74,7 +74,7 @@ def own_vectors(problem: Problem, basis: Any, method: str) -> list[np.ndarray]:
     end = object()
     # Each is copied as it comes: a generator may yield one Function again and again.
     for item in chain(basis if is_list else (), [end]):
-        require_same_on_all_ranks(comm, "The length of basis", item is end, "Pass one.")
+        require_same_on_all_ranks(comm, "The length of basis", item is end, "Pass one list on all.")
         if item is not end:
             vectors.append(problem.space.entries(f"basis[{len(vectors)}]", item))
     if not vectors:

@@ -10,15 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from . import arguments
 from .adapters.forms import ParametricForms, problem_of, with_problem
-from .arguments import (
-    checked_progress,
-    own_vectors,
-    require_valid_solver,
-    shared_checkpoints,
-    shared_path,
-    shared_settings,
-)
+from .distributed.arrays import destroying
 from .distributed.ranks import blas_threads, collectively, require_same_on_all_ranks, thread_count
 from .offline.certify import Certification, certificate_doubts, certify
 from .offline.decomposition import PodSummary
@@ -59,7 +53,7 @@ class SketchedReducedBasis:
             is Galerkin if the operator is Hermitian positive definite and the basis is kept, and
             sketched minres otherwise.
         embedding: ``"sparse_sign"``, ``"srht"``, ``"gaussian"`` or ``"rademacher"``.
-        sketch_size: The rows of the embedding. ``None`` suits `max_size`, and grows if need be.
+        sketch_size: The rows of the embedding; ``None`` for about ten for each basis vector.
         seed: Of all random draws.
         petsc_options: For the full solves, as for DOLFINx's ``LinearProblem``.
         progress: Whether rank 0 shows a progress bar; ``None`` for only on a terminal.
@@ -102,7 +96,7 @@ class SketchedReducedBasis:
         checkpoint_interval: float = 60.0,
     ) -> None:
         self._forms, problem = forms, problem_of(forms)
-        settings = shared_settings(
+        settings = arguments.shared_settings(
             problem,
             tol=tol,
             max_size=max_size,
@@ -116,9 +110,9 @@ class SketchedReducedBasis:
             keep_basis=keep_basis,
         )
         mu_train = problem.training_set(mu_train)
-        checkpoints = shared_checkpoints(problem, checkpoint, checkpoint_interval)
-        progress = checked_progress(problem, progress)
-        vectors = own_vectors(problem, basis, method)
+        checkpoints = arguments.shared_checkpoints(problem, checkpoint, checkpoint_interval)
+        progress = arguments.checked_progress(problem, progress)
+        vectors = arguments.own_vectors(problem, basis, method)
         settings = replace(settings, max_size=max(settings.max_size, len(vectors)))
         self._training = checkpoints.begin(problem, mu_train, settings, vectors)
         self._train(progress, checkpoints)
@@ -148,8 +142,8 @@ class SketchedReducedBasis:
     def _require_whole(self, call: str) -> None:
         if not self._is_whole:
             raise ValueError(
-                f"{call} needs the state of training, which an error in the middle of a step has "
-                "broken. The model from before still answers; load a checkpoint to train on."
+                f"{call} cannot run: an error or a second Ctrl-C ended training in the middle of a "
+                "step. The model from before still answers; load a checkpoint to train on."
             )
 
     def _threads(self) -> Any:
@@ -157,7 +151,7 @@ class SketchedReducedBasis:
 
     @property
     def forms(self) -> ParametricForms:
-        """The forms, fitted to the training set."""
+        """The forms that were reduced: what `ParametricForms.fitted` gives for the training set."""
         return self._forms
 
     @property
@@ -215,10 +209,8 @@ class SketchedReducedBasis:
         exact = self._problem.exact_at(mu)
         if exact is self._problem:
             return exact.system, self._solver.solve(mu)
-        solver = exact.solver(self._training.settings.petsc_options)
-        solution = solver.solve(mu)
-        solver.release()
-        return exact.system, solution
+        with destroying(exact.solver(self._training.settings.petsc_options)) as (solver,):
+            return exact.system, solver.solve(mu)
 
     def _kept_basis(self, call: str) -> VectorStore:
         if self._basis is None:
@@ -239,7 +231,7 @@ class SketchedReducedBasis:
         """Write the reduced solutions at `mu` for ParaView, as time steps of a .pvd or .bp."""
         self._kept_basis("write")
         solutions = map(self.solve, self._problem.values(mu, "mu"))
-        self._problem.write(shared_path(self._problem, "path", path), solutions)
+        self._problem.write(arguments.shared_path(self._problem, "path", path), solutions)
 
     def extend(
         self,
@@ -268,15 +260,15 @@ class SketchedReducedBasis:
         training, problem = self._training, self._problem
         changes = {"tol": tol, "max_size": max_size, "petsc_options": petsc_options}
         options = asdict(training.settings) | {k: v for k, v in changes.items() if v is not None}
-        settings = shared_settings(problem, **options)
+        settings = arguments.shared_settings(problem, **options)
         require_integer("max_size", settings.max_size, self.size)
-        require_valid_solver(problem, settings)
-        require_same_on_all_ranks(problem.comm, "mu_train", mu_train is None, "Pass one.")
+        arguments.require_valid_solver(problem, settings)
+        require_same_on_all_ranks(problem.comm, "mu_train", mu_train is None, "Pass it on all.")
         more = training.mu_train[:0] if mu_train is None else problem.training_set(mu_train)
-        progress = checked_progress(problem, progress)
-        checkpoints = shared_checkpoints(problem, checkpoint, checkpoint_interval)
+        progress = arguments.checked_progress(problem, progress)
+        checkpoints = arguments.shared_checkpoints(problem, checkpoint, checkpoint_interval)
         resumed = checkpoints.successor(training, more, settings)
-        self._solver.release()
+        self._solver.destroy()
         if resumed:
             self._training = resumed
         else:
@@ -338,7 +330,8 @@ class SketchedReducedBasis:
     def save(self, folder: PathLike) -> None:
         """Write the model, the basis and the state of training. A failure spares an older save."""
         self._require_whole("save")
-        folders.save(shared_path(self._problem, "folder", folder), self._training, self._parts)
+        path = arguments.shared_path(self._problem, "folder", folder)
+        folders.save(path, self._training, self._parts)
 
     @classmethod
     def load(cls, folder: PathLike, forms: ParametricForms) -> SketchedReducedBasis:
@@ -348,8 +341,8 @@ class SketchedReducedBasis:
             ValueError: If the files are damaged, or were made with other forms.
         """
         self, problem = cls.__new__(cls), problem_of(forms)
-        self._forms = forms
-        self._training, parts = folders.load(shared_path(problem, "folder", folder), problem)
+        self._forms, path = forms, arguments.shared_path(problem, "folder", folder)
+        self._training, parts = folders.load(path, problem)
         self._publish(parts)
         if not self._training.finished:
             warnings.warn(

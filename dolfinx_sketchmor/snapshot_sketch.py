@@ -14,6 +14,7 @@ import numpy as np
 
 from .adapters.forms import ParametricForms, problem_of
 from .arguments import shared_path, shared_settings
+from .distributed.arrays import destroying
 from .distributed.ranks import blas_threads, collectively, require_same_on_all_ranks
 from .offline.decomposition import PodSummary, Snapshots
 from .offline.progress import Stopwatch
@@ -99,12 +100,9 @@ class SnapshotSketch:
             SolveError: If a solve fails. The solutions before it have been taken.
         """
         options = shared_settings(self._problem, petsc_options=petsc_options).petsc_options
-        solver = self._problem.solver(options)
-        try:
+        with destroying(self._problem.solver(options)) as (solver,):
             for value in self._problem.values(mu, "mu"):
                 self._take(solver.solve(value)[None], value[None])
-        finally:
-            solver.release()
 
     def merge(self, other: SnapshotSketch) -> None:
         """Take the snapshots of another sketch, such as one that `load` gives.

@@ -102,6 +102,11 @@ class Problem:
         return np.sqrt(square)
 
 
+def factor_rows(factor, block):
+    """This rank's rows of Q·block."""
+    return np.vstack([np.empty((0, block.shape[1])), *factor.row_blocks(block)])
+
+
 def unit_mesh(comm, cells, dim):
     if dim == 3:
         return mesh.create_unit_cube(comm, cells, cells, cells)

@@ -35,9 +35,8 @@ def _assemble_matrix(form: fem.Form) -> sparse.csr_array:
     names = np.concatenate([np.arange(*columns.local_range), columns.ghosts])
     blocks = matrix.data[: starts[-1] * block**2].reshape(-1, block, block)
     shape = (len(starts) - 1) * block, columns.size_global * block
-    rows = sparse.bsr_array((blocks, names[matrix.indices[: starts[-1]]], starts), shape).tocsr(
-        True
-    )
+    indices = names[matrix.indices[: starts[-1]]]
+    rows = sparse.bsr_array((blocks, indices, starts), shape).tocsr(copy=True)
     rows.eliminate_zeros()
     rows.sort_indices()
     return rows.copy()  # Frees the room that the zeros took.

@@ -15,12 +15,7 @@ from ..parameters.names import Parameters
 
 
 class ParameterConstants:
-    """The Constants that are parameters.
-
-    Attributes:
-        by_name: The Constants.
-        parameters: Their names and shapes.
-    """
+    """The Constants that are parameters: `by_name`, and as the names and shapes `parameters`."""
 
     def __init__(self, constants: Any) -> None:
         if not isinstance(constants, Mapping) or not constants:

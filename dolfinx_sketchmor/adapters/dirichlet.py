@@ -18,7 +18,7 @@ from ..system.terms import LocalTerm
 from .constants import ParameterConstants
 from .numbering import cell_dofs
 from .space import Space, subfunction
-from .splitting.scalarize import UnsupportedExpression, lowered
+from .splitting.scalarize import UnsupportedExpression, lowered, reading
 from .splitting.separate import Separator
 
 Pieces = Iterator[tuple[Expression, np.ndarray]]
@@ -44,10 +44,7 @@ class DirichletProfile:
 class BoundaryData:
     """The conditions in order; where they overlap the last one holds, as in DOLFINx.
 
-    Attributes:
-        free: Which owned dofs have no condition.
-        terms: The boundary values, zero at the free dofs.
-        constants: The Constants that they depend on.
+    `terms` are the boundary values, which depend on `constants` and are zero at the `free` dofs.
     """
 
     def __init__(
@@ -57,10 +54,9 @@ class BoundaryData:
         self.free = np.ones(space.owned, bool)
         self.constants: set[fem.Constant] = set()
         values: dict[Expression, np.ndarray] = {}
-        for index, bc in enumerate(
-            bcs if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
-        ):
-            try:
+        bcs = bcs if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
+        for index, bc in enumerate(bcs):
+            with reading(f"bcs[{index}]"):
                 dofs, pieces = self._read(bc)
                 dofs = dofs[dofs < space.owned]
                 self.free[dofs] = False
@@ -68,11 +64,9 @@ class BoundaryData:
                     earlier[dofs] = 0
                 for coefficient, piece in pieces:
                     if any_rank(space.comm, not np.isfinite(piece[dofs]).all()):
-                        raise UnsupportedExpression("has values that are not finite. Mend them.")
+                        raise UnsupportedExpression("has values that are not finite. Check them.")
                     total = values.setdefault(coefficient, np.zeros(space.owned, SCALAR))
                     total[dofs] += piece[dofs]
-            except UnsupportedExpression as error:
-                raise ValueError(f"bcs[{index}] {error}") from None
         remedy = "Give all ranks the same conditions, with the same numbers in them."
         require_same_on_all_ranks(space.comm, "bcs", list(values), remedy)
         self.terms = [LocalTerm(coefficient, vector) for coefficient, vector in values.items()]

@@ -46,11 +46,7 @@ def factor_inner_product(form: fem.Form, V: fem.FunctionSpace) -> ElementFactor:
 
     Cell and exterior facet integrals are summed cell by cell, and interior facet integrals facet
     by facet. Those sums are factored in the reference orientation, so that Qu does not depend on
-    the partition.
-
-    Raises:
-        ValueError: On every rank, unless all those sums are finite, Hermitian and positive
-            semidefinite.
+    the partition. Every rank raises a ValueError unless all are Hermitian and semidefinite.
     """
     for kind, _, _ in _declared_integrals(form, None):
         if kind in _UNSUPPORTED_TYPES:
@@ -70,20 +66,12 @@ def factor_inner_product(form: fem.Form, V: fem.FunctionSpace) -> ElementFactor:
     return ElementFactor(make_halo(V), groups)
 
 
-def local_sign(
-    form: fem.Form, V: fem.FunctionSpace, ids: Mapping[str, Sequence[int]] | None = None
-) -> int:
+def local_sign(form: fem.Form, V: fem.FunctionSpace, ids: Mapping[str, Sequence[int]]) -> int:
     """The sign that the Hermitian parts of a bilinear form's local matrices share. Collective.
 
-    Args:
-        form: A bilinear form on `V`.
-        V: Its test and trial space.
-        ids: For each integral type's name, the subdomain ids to look at; None for all.
-            Integrals over the whole mesh always count.
-
-    Returns:
-        +1 if, integral by integral, all are positive semidefinite (or zero), -1 if all are
-        negative semidefinite, and 0 otherwise or if there are vertex or ridge integrals.
+    It is 1 if all are positive semidefinite, -1 if all are negative semidefinite, and 0 otherwise
+    or with vertex or ridge integrals. `ids` holds the subdomains to look at, by integral type;
+    integrals over the whole mesh always count.
     """
     if any(kind in _UNSUPPORTED_TYPES for kind, _, _ in _declared_integrals(form, ids)):
         return 0

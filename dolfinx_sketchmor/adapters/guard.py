@@ -3,8 +3,6 @@
 import warnings
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
 
@@ -22,21 +20,19 @@ _ROUND_OFF = 1e-13
 _EPSILON = np.finfo(float).eps
 
 
-def check_split(
-    comm: MPI.Comm, split: SplitForm, whole: fem.Form, constants: ParameterConstants
-) -> None:
+def check_split(split: SplitForm, whole: fem.Form, constants: ParameterConstants) -> None:
     """Raise unless `split` sums to `whole`, row by row, at a value near the Constants' own."""
-    for mu in _probes(comm.bcast(constants.current())):
+    for mu in _probes(split.comm.bcast(constants.current())):
         with constants.holding(mu):
             expected = assemble(whole)
-        if largest(comm, entries(expected)) < np.inf:
+        if largest(split.comm, entries(expected)) < np.inf:
             break
     else:
         raise ValueError(
             f"{split.argument} is not finite near the values that its Constants hold. Give them "
             "values at which the problem is defined."
         )
-    if gap := _mismatch(comm, split, expected, mu):
+    if gap := _mismatch(split, expected, mu):
         hint = "Give erf and Bessel functions their arguments through ufl.real. "
         raise ValueError(
             f"The affine sum of {split.argument} differs from DOLFINx's assembly by {gap:.1e} of "
@@ -47,17 +43,13 @@ def check_split(
 
 
 def check_branches(
-    comm: MPI.Comm,
-    split: SplitForm,
-    whole: fem.Form,
-    constants: ParameterConstants,
-    mu_train: np.ndarray,
+    split: SplitForm, whole: fem.Form, constants: ParameterConstants, mu_train: np.ndarray
 ) -> None:
     """Raise if DOLFINx and a θ take opposite sides of a branch cut at a training point."""
     for row, node in points_on_cuts(multivalued(split.coefficients), mu_train).items():
         with constants.holding(mu_train[row]):
             expected = assemble(whole)
-        if _mismatch(comm, split, expected, mu_train[row]):
+        if _mismatch(split, expected, mu_train[row]):
             raise ValueError(
                 f"{split.argument} has {node} on its branch cut at "
                 f"({constants.parameters.describe(mu_train[row])}), where the sign of a zero "
@@ -66,19 +58,19 @@ def check_branches(
             )
 
 
-def _mismatch(comm: MPI.Comm, split: SplitForm, expected: Any, mu: np.ndarray) -> float:
+def _mismatch(split: SplitForm, expected: Any, mu: np.ndarray) -> float:
     """How far the sum is from `expected`, relative to its size; zero if each row agrees."""
     difference, sizes = _rows(expected)
     values, magnitudes = _summed_rows(split.terms_at(mu), mu[None])
     difference, sizes = difference - values[0], sizes + magnitudes[0]
-    allowed = _TOLERANCE * sizes + _ROUND_OFF * largest(comm, sizes)
-    if not any_rank(comm, (np.abs(difference) > allowed).any()):
+    allowed = _TOLERANCE * sizes + _ROUND_OFF * largest(split.comm, sizes)
+    if not any_rank(split.comm, (np.abs(difference) > allowed).any()):
         return 0.0
-    return largest(comm, difference) / largest(comm, sizes)
+    return largest(split.comm, difference) / largest(split.comm, sizes)
 
 
 def interpolation_error(
-    comm: MPI.Comm, split: SplitForm, terms: list[LocalTerm], mu: np.ndarray, by_row: bool
+    split: SplitForm, terms: list[LocalTerm], mu: np.ndarray, by_row: bool
 ) -> float:
     """The error of interpolated `terms` at the rows of `mu`, relative to each row or to all."""
     worst = 0.0
@@ -88,18 +80,18 @@ def interpolation_error(
         if not by_row:
             # The sum may be far below its terms, as with 1 - exp(-μx) for a small μ.
             errors = np.maximum(errors - _ROUND_OFF * sizes, 0)
-            sizes = np.array(largest(comm, expected))
-        worst = max(worst, largest(comm, errors / np.where(sizes > 0, sizes, np.inf)))
+            sizes = np.array(largest(split.comm, expected))
+        worst = max(worst, largest(split.comm, errors / np.where(sizes > 0, sizes, np.inf)))
     return worst
 
 
 class Cancellation:
     """Tells when the terms of a form are far larger than their sum, as in (x - μ)² at x = 10⁶."""
 
-    def __init__(self, comm: MPI.Comm, split: SplitForm) -> None:
-        self._argument = split.argument
-        self._coefficients = Coefficients(term.coefficient for term in split.separable)
-        self._digests = digests_of(comm, split.separable) if split.separable else np.empty((0, 1))
+    def __init__(self, split: SplitForm) -> None:
+        self._argument, terms = split.argument, split.separable
+        self._coefficients = Coefficients(term.coefficient for term in terms)
+        self._digests = digests_of(split.comm, terms) if terms else np.empty((0, 1))
 
     def check(self, mu_train: np.ndarray, tol: float) -> None:
         """Warn if round-off exceeds `tol` at most training points."""
@@ -110,8 +102,8 @@ class Cancellation:
         if error > max(tol, _TOLERANCE):
             warnings.warn(
                 f"The affine terms of {self._argument} cancel, so their sum has a relative "
-                f"round-off error of about {error:.0e}. Where a parameter is subtracted from a "
-                "coordinate or a Function, measure both from a value near them.",
+                f"round-off error of about {error:.0e}. If a parameter k near 1e4 is subtracted "
+                "from x[0], say, write (x[0] - 1e4) - d, with a small d as the parameter.",
                 stacklevel=3,
             )
 

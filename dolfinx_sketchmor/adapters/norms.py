@@ -23,7 +23,7 @@ from .constants import ParameterConstants
 from .element_matrices import factor_inner_product
 from .regions import integrals
 from .space import Space
-from .splitting.scalarize import Scalarizer, UnsupportedExpression, deep_recursion
+from .splitting.scalarize import Scalarizer, deep_recursion, reading
 
 _NAMED = ("h1", "h1_semi", "l2")
 _POWER_STEPS = 3
@@ -137,11 +137,8 @@ def check_user_form(form: Any, constants: ParameterConstants) -> None:
 def build_inner_product(form: ufl.Form, space: Space, layout: Layout) -> InnerProduct:
     """R_U, its factor and its solver."""
     require_linear("inner_product", form, space.V)
-    try:
-        with deep_recursion():
-            list(integrals(form, space.V.mesh))
-    except UnsupportedExpression as error:
-        raise ValueError(f"inner_product {error}") from None
+    with reading("inner_product"):
+        list(integrals(form, space.V.mesh))
     whole = compiled("inner_product", form)
     factor = factor_inner_product(whole, space.V)
     return InnerProduct(to_mat(space.comm, assemble(whole)), factor, layout)

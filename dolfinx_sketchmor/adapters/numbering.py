@@ -89,13 +89,7 @@ class DofTransformations:
             self._orientations = V.mesh.topology.get_cell_permutation_info()
 
     def apply(self, operation: str, data: np.ndarray, cells: np.ndarray) -> None:
-        """Transform `data`, shape (cells, d, p), in place.
-
-        Args:
-            operation: ``"T_apply"``, ``"Tt_apply"`` or ``"Tt_inv_apply"``.
-            data: Real or complex.
-            cells: The local index of each cell.
-        """
+        """Transform `data` (cells, d, p) in place, by "T_apply", "Tt_apply" or "Tt_inv_apply"."""
         if not data.size:
             return
         for element, dofs, block_size in self._parts:
@@ -127,10 +121,7 @@ class PortableNumbering:
 
     Of the cells around a dof, the one with the lowest name gives the dof its key,
     name · d + local index, and its value, the coefficient in that cell's reference orientation.
-    The rank that owns that cell holds the key. Construction and all methods are collective.
-
-    Attributes:
-        keys: The sorted int64 keys of this rank. Each key is on exactly one rank.
+    The rank that owns that cell holds the key, among its sorted `keys`. All calls are collective.
     """
 
     def __init__(self, V: fem.FunctionSpace) -> None:

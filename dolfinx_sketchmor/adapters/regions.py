@@ -1,7 +1,5 @@
 """The integrals of a form, one subdomain at a time, each with the quadrature DOLFINx gives it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -36,7 +34,6 @@ class Region:
     """Where and how one integral is taken.
 
     Attributes:
-        integral_type: UFL's name for it.
         label: The measure as a user writes it.
         entities: DOLFINx's flat list of this rank's cells, or of their local facets.
         metadata: The quadrature rule, pinned so that every part of the integrand gets the same.

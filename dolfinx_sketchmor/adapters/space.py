@@ -18,15 +18,7 @@ from .numbering import PortableNumbering
 
 
 class Space:
-    """A DOLFINx function space.
-
-    Attributes:
-        V: The space.
-        comm: The package's communicator for the mesh's ranks.
-        owned: The number of dofs on this rank.
-        local_size: The same with ghosts.
-        size: The number on all ranks.
-    """
+    """The function space `V`, with `size` dofs: `owned` on this rank, `local_size` with ghosts."""
 
     def __init__(self, V: fem.FunctionSpace) -> None:
         self.V = V

@@ -15,7 +15,7 @@ from ..system.terms import LocalTerm, shorten
 from .assembly import Assembler, Part
 from .constants import ParameterConstants
 from .regions import Region, integrals
-from .splitting.scalarize import UnsupportedExpression, deep_recursion
+from .splitting.scalarize import UnsupportedExpression, deep_recursion, reading
 from .splitting.separate import MAX_TERMS, Separator, without_sides
 
 # For an inseparable factor f: pairs (c, ν) such that f(x, μ) = Σ c(μ) f(x, ν).
@@ -39,16 +39,13 @@ class SplitForm:
         constants: ParameterConstants,
         separator: Separator,
     ) -> None:
-        self.argument, self._constants, self._comm = argument, constants, space.mesh.comm
+        self.argument, self._constants, self.comm = argument, constants, space.mesh.comm
         self._space, self._rank = space, len(form.arguments())
         self.separable: list[LocalTerm] = []
         self._groups: dict[tuple[Expression, complex, Expr | None], list[Part]] = {}
         self.factors: dict[Expr, list[Region]] = {}
-        try:
-            with deep_recursion():
-                self._split(form, separator)
-        except UnsupportedExpression as error:
-            raise ValueError(f"{argument} {error}") from None
+        with reading(argument):
+            self._split(form, separator)
 
     @property
     def coefficients(self) -> list[Expression]:
@@ -65,7 +62,7 @@ class SplitForm:
             for (coefficient, weight, factor), parts in self._groups.items()
             if factor is None
         ]
-        self.separable = shorten(self._comm, separable)
+        self.separable = shorten(self.comm, separable)
 
     def _split(self, form: ufl.Form, separator: Separator) -> None:
         directions = set()
@@ -92,7 +89,7 @@ class SplitForm:
     ) -> LocalTerm:
         values: Any = self._assembler.assemble(parts)
         places = tuple(dict.fromkeys(region.label for _, region in parts))
-        if largest(self._comm, entries(values)) == np.inf:
+        if largest(self.comm, entries(values)) == np.inf:
             raise ValueError(
                 f"{self.argument} is not finite on {', '.join(places)}. Check its Functions and "
                 "Constants for NaN, and its denominators for zeros."
@@ -111,7 +108,7 @@ class SplitForm:
             for multiplier, mu in expansions[factor] if factor is not None else ():
                 with self._constants.holding(mu):
                     terms.append(self._term(multiplier * coefficient, weight, parts))
-        return shorten(self._comm, terms) if self.factors else terms
+        return shorten(self.comm, terms) if self.factors else terms
 
     def terms_at(self, mu: np.ndarray) -> list[LocalTerm]:
         """Terms whose sum is exact at `mu`."""

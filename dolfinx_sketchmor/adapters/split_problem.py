@@ -28,7 +28,7 @@ from .null_space import require_fixed_constants
 from .outputs import PointValue, as_assemblable, conjugated, point_terms
 from .space import Space
 from .split_form import SplitForm
-from .splitting.scalarize import UnsupportedExpression, lowered
+from .splitting.scalarize import lowered, reading
 from .splitting.separate import MAX_TERMS, Separator
 from .splitting.translate import Dependence
 
@@ -39,14 +39,11 @@ class SplitProblem:
     """Reads the arguments of `ParametricForms`, once.
 
     Attributes:
-        space: The function space.
-        constants: The parameters.
         factors: Each inseparable factor, with the argument that contains it and its values.
         inner_product: R_U, before any weighting of the fields.
         norm_names: The norm of each field; empty for the user's own form.
         length: The unit of length in those norms.
         weighs_fields: Whether the fields' norms are ours to weigh.
-        output_names: In the user's order.
         cancellations: A check of round-off for each form.
         multivalued_forms: The compiled forms whose θ have branch cuts, by argument.
     """
@@ -88,7 +85,7 @@ class SplitProblem:
         self._require_parameters_used(forms)
         self.multivalued_forms: dict[str, fem.Form] = {}
         self._splits = {name: self._split(name, form) for name, form in forms.items()}
-        self.cancellations = [Cancellation(self.space.comm, s) for s in self._splits.values()]
+        self.cancellations = [Cancellation(s) for s in self._splits.values()]
         self.factors = self._evaluate_factors()
         if self.norm_names:
             inner_product = self._norm_form([1] * len(self.norm_names))
@@ -139,7 +136,7 @@ class SplitProblem:
         split = SplitForm(name, form, V, self.constants, self._separator)
         whole = checks.compiled(name, form)
         split.assemble(find_signs=name == "a")
-        check_split(self.space.comm, split, whole, self.constants)
+        check_split(split, whole, self.constants)
         if SCALAR.kind == "c" and multivalued(split.coefficients):
             self.multivalued_forms[name] = checks.compiled(name, self.constants.frozen(form))
         return split
@@ -150,10 +147,8 @@ class SplitProblem:
         for name, split in self._splits.items():
             for factor in (factor for factor in split.factors if factor not in factors):
                 regions = [r for s in self._splits.values() for r in s.factors.get(factor, [])]
-                try:
+                with reading(name):
                     factors[factor] = name, FactorValues(factor, regions, V, translate)
-                except UnsupportedExpression as error:
-                    raise ValueError(f"{name} {error}") from None
         return factors
 
     def _require_same_mesh(self) -> None:
@@ -168,7 +163,7 @@ class SplitProblem:
         """Refuse a θ that is ambiguous at a training point."""
         for name, whole in self.multivalued_forms.items():
             self._require_same_mesh()
-            check_branches(self.space.comm, self._splits[name], whole, self.constants, mu_train)
+            check_branches(self._splits[name], whole, self.constants, mu_train)
 
     def exact_system(self, mu: np.ndarray, inner_product: InnerProduct) -> AffineSystem:
         """A system that has no interpolation error at `mu`."""

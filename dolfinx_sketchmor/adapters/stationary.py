@@ -15,7 +15,6 @@ from ..offline.basis import Basis
 from ..offline.problem import Problem
 from ..offline.settings import Settings
 from ..offline.sketcher import Sketcher
-from ..online.parts import ModelParts
 from ..system.affine import AffineSystem
 from ..system.snapshots import SnapshotSolver
 from .space import Space
@@ -102,19 +101,14 @@ class StationaryProblem(Problem):
         return SnapshotSolver(self.system, petsc_options)
 
     def basis(self, sketcher: Sketcher, mu_train: np.ndarray, settings: Settings) -> Basis:
-        basis = Basis(sketcher, settings.keep_basis)
+        basis, theta = Basis(sketcher, settings.keep_basis), self.system.operator.coefficients
         if settings.projection != "auto":
             basis.projection_name = settings.projection
-        elif settings.keep_basis and self.system.may_be_definite(
-            self.system.operator.coefficients(mu_train)
-        ):
+        elif settings.keep_basis and self.system.may_be_definite(theta(mu_train)):
             basis.projection_name, basis.presumes_definite = "galerkin", True
         return basis
 
-    def model(
-        self, basis: Basis, duals: dict[str, Basis], mu_train: np.ndarray, settings: Settings
-    ) -> ModelParts:
-        return model_parts(basis, duals, mu_train, settings.correction)
+    model = staticmethod(model_parts)
 
     def solution(self, mu: np.ndarray, values: np.ndarray) -> fem.Function:
         return self.space.function(values + self.system.vector_at(self.system.lifting, mu), "u")

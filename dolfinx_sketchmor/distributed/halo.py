@@ -11,32 +11,21 @@ class Halo:
     """Moves rows between the rank that owns them and the ranks that hold them as ghosts.
 
     It creates no communicator and no PETSc object, so it needs no clean-up. Construction and
-    both exchanges are collective.
-
-    Args:
-        comm: The communicator.
-        owned_size: How many entries this rank owns.
-        first_index: The global index of the first of them.
-        ghosts: The global indices of this rank's ghosts, in their local order.
-        ghost_owners: The rank that owns each ghost.
+    both exchanges are collective. `first_index` and `ghosts` are global indices, the latter in
+    their local order.
     """
 
     def __init__(
-        self,
-        comm: MPI.Comm,
-        owned_size: int,
-        first_index: int,
-        ghosts: np.ndarray,
-        ghost_owners: np.ndarray,
+        self, comm: MPI.Comm, owned: int, first_index: int, ghosts: np.ndarray, owners: np.ndarray
     ) -> None:
         self.comm = comm
-        self.owned_size = int(owned_size)
+        self.owned_size = int(owned)
         self.local_size = self.owned_size + len(ghosts)
-        owners = np.asarray(ghost_owners, dtype=np.int64)
+        owners = np.asarray(owners, dtype=np.int64)
         by_owner = np.argsort(owners, kind="stable")
         # A slice is several times faster than a list of rows.
         is_sorted = bool((np.diff(owners) >= 0).all())
-        self._ghosts = slice(owned_size, self.local_size) if is_sorted else owned_size + by_owner
+        self._ghosts = slice(owned, self.local_size) if is_sorted else owned + by_owner
         self._ghost_counts = np.bincount(owners, minlength=comm.size)
         self._shared_counts = np.empty_like(self._ghost_counts)
         comm.Alltoall(self._ghost_counts, self._shared_counts)

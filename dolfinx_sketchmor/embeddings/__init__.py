@@ -4,21 +4,12 @@ from .base import Embedding
 from .gaussian import Gaussian
 from .product import Product
 from .rademacher import Rademacher
-from .sizes import (
-    gaussian_size,
-    greedy_size,
-    single_vector_size,
-    srht_size,
-)
+from .sizes import gaussian_size, greedy_size, single_vector_size, srht_size
 from .sparse_sign import SparseSign
 from .srht import SRHT
 
-KINDS: dict[str, type] = {
-    "sparse_sign": SparseSign,
-    "srht": SRHT,
-    "gaussian": Gaussian,
-    "rademacher": Rademacher,
-}
+KINDS: dict[str, type]
+KINDS = {"sparse_sign": SparseSign, "srht": SRHT, "gaussian": Gaussian, "rademacher": Rademacher}
 
 __all__ = [
     "SRHT",

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..parameters.options import require_integer
 from .columns import Columns
 from .lanes import aligned_zeros, padded_width
 from .threads import side_by_side
@@ -109,17 +110,10 @@ class SeededEmbedding(Embedding):
     """An embedding that its size and a seed determine."""
 
     def __init__(self, size: int, seed: int | np.random.SeedSequence = 0) -> None:
-        if isinstance(size, bool) or not isinstance(size, Integral) or size < 1:
-            raise ValueError(f"size is {size!r}; give the number of rows as a positive integer.")
-        self.size = int(size)
-        self.seed: int | np.random.SeedSequence = seed
+        """`size` is the number of rows, k. `seed` must be the same on every rank."""
+        self.size, self.seed = require_integer("size", size, 1), seed
         if not isinstance(seed, np.random.SeedSequence):
-            if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:
-                raise ValueError(
-                    f"seed is {seed!r}; give a non-negative integer or a "
-                    "numpy.random.SeedSequence, the same on every rank."
-                )
-            seed = np.random.SeedSequence(int(seed))
+            seed = np.random.SeedSequence(require_integer("seed", seed, 0))
         # Different kinds, or sizes, must not draw the same bits from one seed.
         branch = (zlib.crc32(type(self).__name__.encode()), self.size)
         stream = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, *branch))

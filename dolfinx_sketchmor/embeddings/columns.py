@@ -10,16 +10,12 @@ _ROWS_PER_COPY = 2048
 
 
 class Columns:
-    """This rank's part of one or several vectors, without a copy.
-
-    Args:
-        x: An array of shape (n,) or (n, p), a PETSc Vec, or a list of Vecs.
+    """This rank's part of an array (n,) or (n, p), a PETSc Vec or a list of Vecs, without a copy.
 
     Attributes:
         length: n.
         count: p.
-        is_single: Whether `x` is one vector and not a block of them.
-        is_complex: Whether the entries are complex.
+        is_single: Whether it is one vector and not a block of them.
         vec: The first Vec, or None for an array.
     """
 

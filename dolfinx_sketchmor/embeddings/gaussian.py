@@ -14,12 +14,7 @@ _TAIL = 3.6541528853610088
 
 
 class Gaussian(DenseEmbedding):
-    """Independent normal entries of variance 1/k. `gaussian_size` says how many rows suffice.
-
-    Args:
-        size: The number of rows, k.
-        seed: An integer or a ``numpy.random.SeedSequence``, the same on every rank.
-    """
+    """Independent normal entries of variance 1/k. `gaussian_size` says how many rows suffice."""
 
     def _fill(self, block: np.ndarray, keys: np.ndarray) -> None:
         _fill_normals(block, keys, self._salt)

@@ -8,12 +8,7 @@ from .hashing import random_bits, sign_of_bit
 
 
 class Rademacher(DenseEmbedding):
-    """Independent entries ±1/√k. `gaussian_size` says how many rows suffice.
-
-    Args:
-        size: The number of rows, k.
-        seed: An integer or a ``numpy.random.SeedSequence``, the same on every rank.
-    """
+    """Independent entries ±1/√k. `gaussian_size` says how many rows suffice."""
 
     def _fill(self, block: np.ndarray, keys: np.ndarray) -> None:
         _fill_signs(block, keys, self._salt)

@@ -20,10 +20,6 @@ class SparseSign(SeededEmbedding):
     The rows form z = min(8, k) bands of nearly equal height, and each column has one entry
     ±1/√z in each band (the block construction of Kane and Nelson). In practice it embeds like a
     Gaussian matrix, but the a priori sizes do not cover it.
-
-    Args:
-        size: The number of rows, k.
-        seed: An integer or a ``numpy.random.SeedSequence``, the same on every rank.
     """
 
     def __init__(self, size: int, seed: int | np.random.SeedSequence = 0) -> None:

@@ -5,19 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from . import lanes
 from .base import Chunk, SeededEmbedding, Spread
 from .hashing import random_bits, sign_of_bit
-from .lanes import (
-    LANES,
-    add,
-    add_product,
-    aligned_empty,
-    broadcast,
-    load,
-    multiply,
-    store,
-    subtract,
-)
+from .lanes import LANES, add, add_product, broadcast, load, multiply, store, subtract
 
 _MIN_BLOCK = 1024
 
@@ -40,10 +31,6 @@ class SRHT(SeededEmbedding):
 
     Across ranks it is the block SRHT (arXiv:2210.11295): the ranks share R, and each has its own
     signs before and after the transform. Ω therefore depends on the partition.
-
-    Args:
-        size: The number of rows, k.
-        seed: An integer or a ``numpy.random.SeedSequence``, the same on every rank.
     """
 
     partition_independent = False
@@ -56,7 +43,7 @@ class SRHT(SeededEmbedding):
         """Transform the blocks that the chunk overlaps and add their sampled rows."""
         draw = self._draw(spread)
         block = min(max(_power_of_two(self.size), _MIN_BLOCK), _power_of_two(len(chunk.rows)))
-        buffer = aligned_empty(block, max(chunk.rows.shape[1], LANES))
+        buffer = lanes.aligned_empty(block, max(chunk.rows.shape[1], LANES))
         _add_blocks(sums, chunk.rows, chunk.position, draw.sampled, draw.salt, buffer)
 
     def finish(self, sums: np.ndarray, spread: Spread) -> np.ndarray:

@@ -49,11 +49,7 @@ class Coefficients:
         return repr(list(self._expressions))
 
     def __call__(self, mu: np.ndarray) -> np.ndarray:
-        """The values, (count, terms), at finite parameter vectors (count, parameters).
-
-        Raises:
-            ValueError: If a coefficient is not finite.
-        """
+        """The values (count, terms) at vectors (count, parameters). They must all be finite."""
         if self._columns is not None:
             return mu.take(self._columns, axis=1)
         result = np.empty((len(mu), len(self._expressions)), mu.dtype)

@@ -21,7 +21,6 @@ class Expression:
 
     Attributes:
         op: ``"number"``, ``"parameter"``, ``"table"``, or the name of an operation.
-        args: The operands.
         value: The number, the parameter's flat index and label, or the table's 2D array.
     """
 

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+_AS_IN_NUMPY = "abs conj real imag sqrt exp cos sin tan cosh sinh tanh acos asin atan".split()
+
 
 class Operation(NamedTuple):
     """An operation's number of arguments, its NumPy form, and its infix symbol if it has one."""
@@ -22,6 +24,10 @@ def _special(name: str) -> Callable[..., Any]:
         return getattr(special, name)(*arguments)
 
     return function
+
+
+def _bessel(kind: str) -> Callable[..., Any]:
+    return lambda order, x: _special(f"{kind}v")(np.real(order), x)
 
 
 def _on_real_parts(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -54,27 +60,10 @@ OPERATIONS: dict[str, Operation] = {
     "min": Operation(2, _on_real_parts(np.minimum)),
     "max": Operation(2, _on_real_parts(np.maximum)),
     "atan2": Operation(2, _on_real_parts(np.arctan2)),
-    "abs": Operation(1, np.abs),
-    "conj": Operation(1, np.conj),
-    "real": Operation(1, np.real),
-    "imag": Operation(1, np.imag),
-    "sqrt": Operation(1, np.sqrt),
-    "exp": Operation(1, np.exp),
+    **{name: Operation(1, getattr(np, name)) for name in _AS_IN_NUMPY},
     "ln": Operation(1, np.log),
-    "cos": Operation(1, np.cos),
-    "sin": Operation(1, np.sin),
-    "tan": Operation(1, np.tan),
-    "cosh": Operation(1, np.cosh),
-    "sinh": Operation(1, np.sinh),
-    "tanh": Operation(1, np.tanh),
-    "acos": Operation(1, np.arccos),
-    "asin": Operation(1, np.arcsin),
-    "atan": Operation(1, np.arctan),
     "erf": Operation(1, _special("erf")),
-    "bessel_j": Operation(2, lambda order, x: _special("jv")(np.real(order), x)),
-    "bessel_y": Operation(2, lambda order, x: _special("yv")(np.real(order), x)),
-    "bessel_i": Operation(2, lambda order, x: _special("iv")(np.real(order), x)),
-    "bessel_k": Operation(2, lambda order, x: _special("kv")(np.real(order), x)),
+    **{f"bessel_{kind}": Operation(2, _bessel(kind)) for kind in "jyik"},
     # Interpolation works on columns: a row for each point, a column for each parameter value.
     "lu_solve": Operation(2, _lu_solve),
     "matmul": Operation(2, lambda matrix, values: matrix @ _columns(values)),

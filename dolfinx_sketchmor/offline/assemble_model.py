@@ -9,15 +9,16 @@ from ..parameters.names import TrainingRange
 from .basis import Basis
 from .dual import correction
 from .growing_arrays import VectorStore
+from .settings import Settings
 
 _NO_BASIS = "Certifying needs the basis vectors. Train a SketchedReducedBasis with keep_basis=True."
 
 
 def model_parts(
-    basis: Basis, duals: dict[str, Basis], mu: np.ndarray, kind: str | None
+    basis: Basis, duals: dict[str, Basis], mu_train: np.ndarray, settings: Settings
 ) -> ModelParts:
-    """The model that was trained at the rows of `mu`, if any; `kind` names its dual correction."""
-    system = basis.system
+    """The model of a stationary linear problem. `mu_train` may be empty."""
+    system, kind = basis.system, settings.correction
     return ModelParts(
         parameters=system.parameters,
         operator=system.operator.coefficients,
@@ -32,7 +33,7 @@ def model_parts(
             for name, dual in duals.items()
             if kind
         },
-        training_range=TrainingRange.around(mu) if len(mu) else None,
+        training_range=TrainingRange.around(mu_train) if len(mu_train) else None,
         interpolation_errors=system.interpolation_errors,
         interpolation_tolerance=system.interpolation_tolerance,
         why_no_bounds=_NO_BASIS if basis.kept is None else NOT_CERTIFIED,

@@ -31,8 +31,7 @@ class Basis:
     Attributes:
         sketcher: Θ, for the system that the basis reduces.
         kept: The vectors themselves; ``None`` if only their sketches are kept.
-        projection_name: How reduced solutions are found.
-        presumes_definite: Whether that is Galerkin only until the operator proves indefinite.
+        presumes_definite: Whether it uses Galerkin only until the operator proves indefinite.
     """
 
     def __init__(self, sketcher: Sketcher, keep: bool) -> None:

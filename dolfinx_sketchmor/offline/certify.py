@@ -137,7 +137,7 @@ def certificate_doubts(training: Training, parts: ModelParts) -> list[str]:
     return [
         f"The stability bound ({stability.name}) is not positive at {np.mean(eta <= 0):.0%} of the "
         f"training points, such as ({parts.parameters.describe(mu[eta.argmin()])}). The error "
-        "bounds are infinite there. Narrow the range, or pass a sharper stability."
+        "bounds are infinite there. Narrow the range, or give ParametricForms a better stability."
     ]
 
 

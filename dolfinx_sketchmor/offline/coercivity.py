@@ -15,7 +15,7 @@ _SEMIDEFINITE_SLACK = 1e-3
 _SCM_POINTS = 500
 _SCM_ANCHORS = 60
 _SCM_SHARPNESS = 0.5
-_ASK = "Pass ParametricForms a lower bound of the inf-sup constant as stability"
+_ASK = "Pass ParametricForms the argument stability=: a lower bound of the inf-sup constant"
 
 
 class NoBound(Exception):
@@ -59,8 +59,8 @@ def _min_theta(system: AffineSystem, theta: np.ndarray) -> CoercivityBound:
         if sign == 0 or (sign * theta[:, i] < 0).any():
             cause = "is indefinite" if sign == 0 else "is negative at some training points"
             raise NoBound(
-                f"The min-θ bound needs semidefinite terms with positive coefficients, but the "
-                f"term with θ = {coefficient} {cause}. {_ASK}, or 'scm' if a is coercive."
+                f"The default bound, min-θ, needs semidefinite terms with positive coefficients, "
+                f"but the term with θ = {coefficient} {cause}. {_ASK}, or 'scm' if a is coercive."
             )
         if theta[:, i].all():
             anchor[i] = sign * np.exp(np.log(sign * theta[:, i]).mean())

@@ -1,7 +1,5 @@
 """Proper orthogonal decomposition by the sketched method of snapshots, or exactly from QU."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,8 +40,8 @@ class PodSummary:
     def doubts(self) -> list[str]:
         """A warning if the second sketch finds much larger errors than the first."""
         doubt = (
-            f"An independent sketch finds a POD error of {self.checked_indicator:.1e}, against "
-            f"{self.indicator:.1e} by the sketch that chose the basis. Raise sketch_size."
+            f"An independent sketch finds a squared POD error of {self.checked_indicator:.1e}, "
+            f"where the one that chose the basis found {self.indicator:.1e}. Raise sketch_size."
         )
         allowed = _CHECK_SLACK**2 * self.indicator + 1e-20 * self.mean_square
         return [doubt] if self.checked_indicator > allowed else []

@@ -6,7 +6,6 @@ import numpy as np
 
 from .greedy import Greedy
 from .method import Method, Step
-from .problem import Solver
 from .settings import Settings
 
 
@@ -21,9 +20,6 @@ class GivenBasis(Method):
             if self.basis.add(self.problem.system.inner_product.without_lifting(vector[None])[0]):
                 self.history.append(Step(len(self.basis), None, np.nan))
         self.finish()
-
-    def step(self, solver: Solver) -> None:
-        """There is never a step to take."""
 
     def reopened(self, mu_train: np.ndarray, settings: Settings) -> Greedy:
         """The greedy goes on from these vectors."""

@@ -1,14 +1,15 @@
 """The efficient sketched greedy algorithm (Algorithm 2 of Balabanov and Nouy, 2019)."""
 
 import logging
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..system.snapshots import ACCURATE
 from . import sweep
-from .basis import Basis, NotDefinite
+from .basis import NotDefinite
 from .method import Method, Step
-from .problem import Problem, Solver
+from .problem import Solver
 from .settings import ROWS_PER_VECTOR, Settings
 from .sketcher import Sketcher, Stream, seed_for
 from .stopping import Stopping
@@ -20,23 +21,18 @@ _PLANNED_SIZE = 200
 _LOOSEST_RTOL = 1e-7
 
 
+@dataclass(eq=False)
 class Greedy(Method):
-    """Adds the solution at the worst training point, until the model meets `tol` at all.
+    """Adds the solution at the worst training point, until the model meets `tol` at every one.
 
     Attributes:
-        stopping: Decides when to end.
         stale: The last value of the indicator at each training point.
         confirmed: The last values of the model's own estimate, once it has overruled the indicator.
     """
 
+    stopping: Stopping = field(default_factory=Stopping)
+    confirmed: np.ndarray | None = None
     label = "greedy"
-    confirmed: np.ndarray | None
-
-    def __init__(
-        self, problem: Problem, basis: Basis, mu_train: np.ndarray, settings: Settings
-    ) -> None:
-        self.stopping = Stopping()
-        super().__init__(problem, basis, mu_train, settings)
 
     def step(self, solver: Solver) -> str | None:
         """One pass through the loop of Algorithm 2, whose steps the comments number."""
@@ -139,7 +135,7 @@ class Greedy(Method):
     def accuracy(self) -> str:
         """The largest residual, and the last check with a full solve."""
         error = self.stopping.true_error
-        return super().accuracy() + (f"; true error {error:.1e} at one" if error else "")
+        return super().accuracy() + (f"; true error {error:.1e} at one of them" if error else "")
 
     def doubts(self, subject: str) -> list[str]:
         """A missed `tol`, by the true error where that is known, and a misleading residual."""

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Sequence
+from typing import Self
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -53,7 +54,7 @@ class VectorStore:
             self[self._count][:] = vector
             self._count += 1
 
-    def first(self, count: int) -> "VectorStore":
+    def first(self, count: int) -> Self:
         """A view of the first vectors, for reading."""
         view = copy.copy(self)
         view._count = count
@@ -87,11 +88,7 @@ class VectorStore:
         return summed(self._comm, result[..., start:])
 
     def project(
-        self,
-        matrices: Sequence[PETSc.Mat],
-        right: "VectorStore",
-        start: int = 0,
-        product: str = "mult",
+        self, matrices: Sequence[PETSc.Mat], right: Self, start: int = 0, product: str = "mult"
     ) -> np.ndarray:
         """Uᴴ Aᵢ W for the vectors W of `right` from `start` on, shape (matrices, U, W)."""
         result = np.empty((len(matrices), self._count, len(right) - start), SCALAR)

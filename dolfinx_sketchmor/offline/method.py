@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,25 +31,26 @@ class Step:
     error: float
 
 
-class Method(ABC):
+@dataclass(eq=False)
+class Method:
     """Builds one basis, primal or dual. Its state is whole between steps, so it can be saved.
 
     Attributes:
         label: What the progress bar calls its steps.
-        history: A `Step` for each basis vector.
         worst: The model's largest relative residual on the training set, or ``None`` if unknown.
         finished: Whether it has ended for the present settings.
         summary: What a decomposition found, if the method makes one.
     """
 
-    label = ""
+    problem: Problem
+    basis: Basis
+    mu_train: np.ndarray
+    settings: Settings
     summary: PodSummary | None = None
+    label = ""
 
-    def __init__(
-        self, problem: Problem, basis: Basis, mu_train: np.ndarray, settings: Settings
-    ) -> None:
-        self.problem, self.basis, self.mu_train, self.settings = problem, basis, mu_train, settings
-        self.history = [Step(size + 1, None, np.nan) for size in range(len(basis))]
+    def __post_init__(self) -> None:
+        self.history = [Step(size + 1, None, np.nan) for size in range(len(self.basis))]
         self._forget()
 
     @staticmethod
@@ -63,9 +63,9 @@ class Method(ABC):
         """The steps taken, and the most that there can be."""
         return len(self.basis), self.settings.max_size
 
-    @abstractmethod
     def step(self, solver: Solver) -> str | None:
         """Take one snapshot and say how training stands; ``None`` if there is no more to do."""
+        return None
 
     def finish(self) -> None:
         """Complete the basis after the last step."""
@@ -73,7 +73,7 @@ class Method(ABC):
             self._record(float(self._measure().max()))
         self.finished = True
 
-    def settle(self) -> None:  # noqa: B027
+    def settle(self) -> None:
         """Bring the basis up to date with the steps so far, when training is cut short."""
 
     def resketch(self, problem: Problem, sketcher: Sketcher) -> None:
@@ -124,12 +124,8 @@ class Method(ABC):
         """What a finished method has reached, for people."""
         return f"relative residual ≤ {self.worst:.1e} at {len(self.mu_train):,} training points"
 
-    def sketch_doubts(self) -> list[str]:
-        """Signs that the sketch has too few rows."""
-        return self.basis.doubts()
-
     def doubts(self, subject: str) -> list[str]:
-        """What else the user should be warned of; `subject` names this training."""
+        """What the user should be warned of; `subject` names this training."""
         return self._missed_tol(subject, self.error)
 
     def _missed_tol(self, subject: str, error: float) -> list[str]:

@@ -2,29 +2,21 @@
 
 import numpy as np
 
-from .basis import Basis
 from .decomposition import Snapshots
 from .method import Method, Step
 from .problem import Problem, Solver
-from .settings import Settings
 from .sketcher import Sketcher
 
 
 class Pod(Method):
-    """The sketched method of snapshots.
-
-    Attributes:
-        snapshots: Those of the first training points.
-    """
+    """The sketched method of snapshots. Its `snapshots` are those of the first training points."""
 
     label = "snapshots"
     _coordinates = staticmethod(Snapshots.sketched_coordinates)
 
-    def __init__(
-        self, problem: Problem, basis: Basis, mu_train: np.ndarray, settings: Settings
-    ) -> None:
-        super().__init__(problem, basis, mu_train, settings)
-        self.snapshots = Snapshots(basis.sketcher, settings.keep_basis)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.snapshots = Snapshots(self.basis.sketcher, self.settings.keep_basis)
 
     @property
     def progress(self) -> tuple[int, int]:
@@ -77,9 +69,10 @@ class Pod(Method):
         """That error, and the largest residual."""
         return f"relative POD error {self.error:.1e}; {super().accuracy()}"
 
-    def sketch_doubts(self) -> list[str]:
-        """Too few rows, by their count or by the verdict of a second sketch."""
-        return super().sketch_doubts() or (self.summary.doubts() if self.summary else [])
+    def doubts(self, subject: str) -> list[str]:
+        """Also the verdict of a second sketch, unless the rows are plainly too few."""
+        second = self.summary.doubts() if self.summary and not self.basis.doubts() else []
+        return second + super().doubts(subject)
 
 
 class ExactPod(Pod):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Protocol
@@ -26,7 +25,7 @@ class Solver(Protocol):
     def solve(self, mu: np.ndarray, guess: np.ndarray | None = ..., rtol: float = ...) -> Any:
         """The solution without its lifting; `rtol` is relative to the residual of `guess`."""
 
-    def release(self) -> None:
+    def destroy(self) -> None:
         """Free the set-up."""
 
 
@@ -62,14 +61,10 @@ class Space(Protocol):
         """A new Function with these entries."""
 
 
-class Problem(ABC):
+class Problem(Protocol):
     """A parametric problem. It never changes: fitting gives a new one. Calls are collective.
 
-    Attributes:
-        comm: The ranks that share it.
-        space: Where its solutions live.
-        parameters: Their names and shapes.
-        fit: The training set and the `tol` that it was fitted to, if that made a difference.
+    `fit` is the training set and the `tol` that it was fitted to, if that made a difference.
     """
 
     comm: MPI.Comm
@@ -78,59 +73,46 @@ class Problem(ABC):
     fit: tuple[np.ndarray, float] | None = None
 
     @property
-    @abstractmethod
     def system(self) -> AffineSystem:
         """The affine terms that are sketched, and the inner product."""
 
-    @abstractmethod
     def with_system(self, system: AffineSystem) -> Problem:
         """The same with other terms: reordered ones, or those of a dual problem."""
 
-    @abstractmethod
     def fitted(self, mu_train: np.ndarray, tol: float) -> Problem:
         """The problem with what depends on a training set settled."""
 
-    @abstractmethod
     def refitted(self, mu_train: np.ndarray, tol: float) -> Problem:
         """The same for more points or a lower `tol`, but itself unless it must change."""
 
-    @abstractmethod
     def exact_at(self, mu: np.ndarray) -> Problem:
         """The problem without the error of its fit at `mu`; itself if there is none."""
 
-    @abstractmethod
     def check_request(self, mu_train: np.ndarray, settings: Settings) -> None:
         """Refuse now what would otherwise fail after hours. It does not communicate."""
 
-    @abstractmethod
     def solver(self, petsc_options: dict[str, Any] | None) -> Solver:
         """What makes the snapshots."""
 
-    @abstractmethod
     def basis(self, sketcher: Sketcher, mu_train: np.ndarray, settings: Settings) -> Basis:
         """An empty basis, which sketches the vectors that it takes and solves on their span."""
 
-    @abstractmethod
     def model(
         self, basis: Basis, duals: dict[str, Basis], mu_train: np.ndarray, settings: Settings
     ) -> ModelParts:
         """The reduced model on these bases."""
 
-    @abstractmethod
     def solution(self, mu: np.ndarray, values: np.ndarray) -> Any:
         """What the user gets for a solution at `mu` that lacks its lifting."""
 
-    @abstractmethod
     def write(self, path: Path, solutions: Iterable[Any]) -> None:
         """Write results of `solution` for ParaView."""
 
     def values(self, mu: Any, argument: str, single: bool = False) -> np.ndarray:
         """Flat parameter vectors from the user's `argument`, which all ranks must agree on."""
+        names = self.parameters
         with collectively(self.comm):
-            parameters = self.parameters
-            values = (
-                parameters.single(mu, argument) if single else parameters.batch(mu, argument)[0]
-            )
+            values = names.single(mu, argument) if single else names.batch(mu, argument)[0]
         remedy = "Seed the random numbers, or broadcast it from one rank."
         require_same_on_all_ranks(self.comm, argument, values, remedy)
         return np.array(values)

@@ -63,7 +63,7 @@ class Settings:
             if getattr(self, name) in choices and not self.keep_basis:
                 raise ValueError(
                     f"{name}={getattr(self, name)!r} needs the basis vectors. Pass "
-                    f"keep_basis=True, or leave {name} to choose a sketched variant."
+                    f"keep_basis=True, or leave out {name}, whose default does without them."
                 )
 
     @property

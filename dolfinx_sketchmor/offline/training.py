@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from ..distributed.arrays import destroying
 from ..distributed.ranks import blas_threads
 from ..online.parts import ModelParts
 from ..solvers.linear import SolveError
@@ -31,11 +32,8 @@ class Training:
     """One run from a fitted problem to its model. It can be saved after each step, and resumed.
 
     Attributes:
-        mu_train: The training set, (count, parameters).
-        settings: The options.
         primal: The method that builds the basis of the solution.
         duals: The same for the dual problem of each corrected output.
-        watch: The time spent.
         given_basis: What identifies the user's own vectors, if the basis began with them.
         certificates: How many certifying sketches have been drawn.
         has_foreign_sketches: Whether the sketches were loaded from a run whose Θ this one cannot
@@ -43,19 +41,14 @@ class Training:
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        mu_train: np.ndarray,
-        settings: Settings,
-        method: type[Method],
-        rows: int,
+        self, problem: Problem, mu: np.ndarray, settings: Settings, method: type[Method], rows: int
     ) -> None:
-        problem.check_request(mu_train, settings)
+        problem.check_request(mu, settings)
         # On several ranks, the solvers and matrices of dropped reductions wait for this.
         PETSc.garbage_cleanup(problem.comm)
-        self.mu_train, self.settings, self.watch = mu_train, settings, Stopwatch()
-        basis = problem.basis(self._sketcher(problem, rows), mu_train, settings)
-        self.primal = method(problem, basis, mu_train, settings)
+        self.mu_train, self.settings, self.watch = mu, settings, Stopwatch()
+        basis = problem.basis(self._sketcher(problem, rows), mu, settings)
+        self.primal = method(problem, basis, mu, settings)
         self.duals: dict[str, Method] = {}
         self.given_basis: list[list[float]] = []
         self.certificates = 0
@@ -151,12 +144,9 @@ class Training:
         if method.finished:
             return
         solver = method.problem.solver(self.settings.petsc_options)
-        try:
-            with monitor.stage(label, *method.progress) as report:
-                while (status := method.step(solver)) is not None:
-                    report(status)
-        finally:
-            solver.release()
+        with destroying(solver), monitor.stage(label, *method.progress) as report:
+            while (status := method.step(solver)) is not None:
+                report(status)
         method.finish()
         if not self.finished:
             monitor.on_step()
@@ -183,9 +173,9 @@ class Training:
         is_changed = problem is not self.problem or self.has_foreign_sketches
         if is_changed and not settings.keep_basis:
             raise ValueError(
-                "Training cannot go on with keep_basis=False, as the basis would have to be "
-                "sketched again: the forms were interpolated anew, or 'srht' is on another "
-                "partition. Train a new model."
+                "Training cannot go on with keep_basis=False: it needs the basis vectors when new "
+                "points or a lower tol change how the forms are interpolated, or when 'srht' runs "
+                "on another partition of the mesh. Train a new model."
             )
         self.mu_train, self.settings, self.has_foreign_sketches = mu_train, settings, False
         rows = self.basis.sketcher.rows
@@ -207,13 +197,13 @@ class Training:
 
     def doubts(self) -> list[str]:
         """What the user should be warned of."""
-        settings, doubts = self.settings, self.primal.sketch_doubts()
+        settings, doubts = self.settings, self.basis.doubts()
         if doubts and settings.sketch_size is None and not settings.keep_basis:
-            doubts[0] += " With keep_basis=False it cannot grow: train anew with this max_size."
+            doubts[0] += " With keep_basis=False it cannot grow: start over with this max_size."
         if settings.dual is True and not settings.keep_basis:
             doubts.append(
-                "dual=True with keep_basis=False gives the sketched correction, which can be worse "
-                "than none. Lower tol instead, or choose it knowingly with dual='sketched'."
+                "dual=True with keep_basis=False gives the sketched correction, which can make the "
+                "outputs worse. Leave out dual and lower tol, or accept that with dual='sketched'."
             )
         doubts += self.primal.doubts("Training")
         for name, dual in self.duals.items():

@@ -1,9 +1,7 @@
 """The container of every stored file: an uncompressed `.npz`, written atomically, read warily.
 
-The member `header` holds UTF-8 JSON as `uint8`:
-`{"format": kind, "version": version, "arrays": [names], "header": {...}}`.
-Every other member is a `float64`, `complex128` or `int64` array. Reading executes nothing, and
-compares every declared size with the file before it takes memory.
+docs/formats.md describes it. Reading executes nothing, and compares every declared size with the
+file before it takes memory.
 """
 
 import json
@@ -20,8 +18,6 @@ from typing import IO, Any, BinaryIO
 import numpy as np
 
 from ..parameters.options import require_path
-
-__all__ = ["Archive", "atomic_file", "read_archive", "remove_unfinished", "write_archive"]
 
 MAX_HEADER_BYTES = 256 * 2**20
 MAX_HEADER_DEPTH = 512
@@ -43,15 +39,7 @@ _NPY_DESCRIPTION = re.compile(
     rb"'shape': \(([0-9, ]*)\), \} *\n"
 )
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, UnicodeError)
-_CONTENT_ERRORS = (
-    ValueError,
-    KeyError,
-    TypeError,
-    IndexError,
-    AttributeError,
-    OverflowError,
-    RecursionError,
-)
+_BAD_CONTENT = (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError)
 
 
 @contextmanager
@@ -106,17 +94,10 @@ def write_archive(
     header: dict[str, Any],
     arrays: Mapping[str, np.ndarray],
 ) -> None:
-    """Write one `.npz` file atomically.
+    """Write one `.npz` file of the format `kind`, at exactly `path` and atomically.
 
-    Args:
-        path: The file's exact name; no suffix is added.
-        kind: The name of the format, which the reader must ask for.
-        version: The version of that format, from 1.
-        header: What JSON can hold, so no NaN or infinity. NumPy scalars become Python's.
-        arrays: Numbers by name. Narrower types are widened to int64, float64 or complex128.
-
-    Raises:
-        ValueError: If `read_archive` would refuse the file. Nothing is written then.
+    `header` is whatever JSON can hold. Narrow arrays are widened to int64, float64 or complex128.
+    A file that `read_archive` would refuse gets a ValueError, and is not written.
     """
     with _naming_file("write", require_path("path", path)):
         members = {name: _storable(name, array) for name, array in arrays.items()}
@@ -139,19 +120,10 @@ def write_archive(
 def read_archive(
     path: str | os.PathLike[str], kind: str, newest_version: int
 ) -> Iterator["Archive"]:
-    """Open a file that `write_archive` wrote.
+    """Open a file of the format `kind`; a ValueError names a bad one, and says what is wrong.
 
     Interpret the header inside the `with` block: the errors that unexpected content causes there,
     such as a KeyError or a TypeError, are reported as a fault of the file.
-
-    Args:
-        path: The file.
-        kind: The format that it must have.
-        newest_version: The last version of that format which the caller understands.
-
-    Raises:
-        FileNotFoundError: If there is no such file.
-        ValueError: If it is cut, corrupt, foreign, newer or past a limit; with its name and why.
     """
     with open(require_path("path", path), "rb") as file, _naming_file("read", path):
         with _reporting_damage("it is not an .npz file, or is cut short or corrupt"):
@@ -162,12 +134,7 @@ def read_archive(
 
 
 class Archive:
-    """An open stored file, as `read_archive` yields it.
-
-    Attributes:
-        version: The version of the format in which it was written.
-        header: The header that it was written with.
-    """
+    """An open stored file, with the `header` and the format `version` that it was written with."""
 
     def __init__(self, container: zipfile.ZipFile, kind: str, newest_version: int) -> None:
         self._container = container
@@ -189,13 +156,9 @@ class Archive:
     def array(
         self, name: str, shape: tuple[int | None, ...], kind: str = "number", finite: bool = True
     ) -> np.ndarray:
-        """Read an array into new memory, if it is what the caller expects.
+        """Read an array into new memory, if it has this shape, where None allows any length.
 
-        Args:
-            name: The name that it was written under.
-            shape: Its length along each axis; None stands for any length.
-            kind: "number" (float64 or complex128), "real" (float64) or "integer" (int64).
-            finite: Whether to refuse NaN and infinity.
+        `kind` is "number", "real" or "integer". With `finite`, NaN and infinity are refused.
         """
         self._require(name)
         array = self._read(name, shape, _DTYPES[kind])
@@ -235,7 +198,7 @@ def _naming_file(action: str, path: str | os.PathLike[str]) -> Iterator[None]:
     """Turn the errors that bad content causes into a ValueError that names the file."""
     try:
         yield
-    except _CONTENT_ERRORS as error:
+    except _BAD_CONTENT as error:
         cause = str(error)
         if not isinstance(error, ValueError):
             cause = f"its content is malformed ({type(error).__name__}: {error})"

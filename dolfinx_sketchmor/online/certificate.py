@@ -19,7 +19,6 @@ class ResidualBound:
 
     Attributes:
         sketch: The residual under an embedding that shrinks a squared norm by at most `epsilon`.
-        epsilon: That distortion.
         accuracy: The relative error with which the sketch's factors were computed.
     """
 
@@ -44,9 +43,7 @@ class Certificate:
     """What a model needs to bound its errors, with probability 1 - `delta` for each query.
 
     Attributes:
-        delta: The probability that any bound of one query fails.
         stability: The lower bound η(μ).
-        primal: Bounds the residual.
         duals: Bounds the dual residual of each linear output. Without a dual basis it is ‖l(μ)‖.
         corrections: The classical correction of each output whose own is sketched.
     """

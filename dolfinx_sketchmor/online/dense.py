@@ -39,10 +39,8 @@ def combine(weights: np.ndarray, terms: np.ndarray) -> np.ndarray:
 class Cholesky:
     """Factors of Hermitian matrices (count, r, r), which may be overwritten.
 
-    LAPACK reads each array transposed, so these are factors of the conjugate matrices.
-
-    Attributes:
-        failed: The indices of the matrices that are not positive definite.
+    LAPACK reads each array transposed, so these are factors of the conjugate matrices. `failed`
+    lists those that are not positive definite.
     """
 
     def __init__(self, matrices: np.ndarray) -> None:

@@ -134,9 +134,9 @@ class ReducedModel:
         expected = DOUBTFUL_INTERPOLATION * self._parts.interpolation_tolerance
         if not np.all(error <= np.maximum(residual, expected)):
             warnings.warn(
-                f"A factor that is not separable is interpolated to only {np.max(error):.1e} "
-                "at some values of mu, which relative_residual leaves out. See "
-                "interpolation_error, and add training points there.",
+                "A factor that mixes parameters and space, such as exp(k*x[0]), is interpolated "
+                f"to only {np.max(error):.1e} at some values of mu. relative_residual does not "
+                "show that error; interpolation_error does. Add training points there.",
                 stacklevel=3,
             )
 

@@ -23,7 +23,6 @@ MAX_PARAMETERS = 100_000
 MAX_SIZE = 20_000
 MAX_AXES = 32
 
-_ENDS = ("lower", "upper")
 _COEFFICIENT_LISTS = ("operator", "load", "lifting", "interpolation_errors")
 # Spelled out, so that a new or renamed attribute cannot change the format by accident.
 _ARRAYS: dict[type, tuple[str, ...]] = {
@@ -247,9 +246,9 @@ class _Reader:
             formula = self.coefficients(entry["formula"])
             require_integer("the number of stability formulas", len(formula), 1, 1)
             return GivenStability(formula)
-        read, terms = self._archive.array, (self._terms,)
+        read, terms, ends = self._archive.array, (self._terms,), ("lower", "upper")
         anchors = read("stability.anchors", (None if name == "scm" else 1, *terms), "real")
-        lower, upper = (read(f"stability.{end}", terms, "real", name == "scm") for end in _ENDS)
+        lower, upper = (read(f"stability.{end}", terms, "real", name == "scm") for end in ends)
         is_interval = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
         if not is_interval.all() or not len(anchors) or not anchors.any(axis=1).all():
             raise ValueError("the stability bound is malformed")

@@ -26,20 +26,13 @@ class ModelParts:
     """Everything in a reduced model. Nothing here has the size of the full problem.
 
     Attributes:
-        parameters: Their names and shapes.
         operator: The coefficients θ of the operator.
         load: The coefficients φ of the load, lifting included.
         lifting: The weights ψ of the Dirichlet liftings.
         load_scales: The size of each load term before cancellation.
-        projection: Finds the coordinates.
         estimator: The residual under rows that `projection` never saw.
-        outputs: By name.
         duals: The dual problems of the outputs that are corrected.
         training_range: ``None`` if the basis did not come from parameter values.
-        interpolation_errors: An error indicator for each interpolated factor.
-        interpolation_tolerance: What those factors were interpolated to.
-        certificate: ``None`` until the model is certified.
-        why_no_bounds: The reason, while there is no certificate.
         notes: Lines for people about how the model was made.
     """
 

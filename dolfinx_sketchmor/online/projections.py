@@ -87,11 +87,8 @@ class MinimalResidual:
     """Minimises ‖V^Θ(μ) a - b^Θ(μ)‖.
 
     The normal equations are solved and refined once with the true sketched residual. Where the
-    refinement shows that they lost too many digits, a pivoted QR takes over.
-
-    Attributes:
-        residual: The sketch to minimise.
-        gram: The inner products of its flat images, if they are already known.
+    refinement shows that they lost too many digits, a pivoted QR takes over. `gram` holds the
+    inner products of the residual's flat images, if they are already known.
     """
 
     name: ClassVar[str] = "sketched_minres"

@@ -35,10 +35,7 @@ class ExportedModel(Model):
 
     Parameters keep their names, and are flattened. pyMOR reads a flat vector of all parameters in
     alphabetical order, so prefer a mapping. The error estimates are the certified bounds; that of
-    a quadratic output is infinite.
-
-    Attributes:
-        output_names: The name of each row of ``output``.
+    a quadratic output is infinite. `output_names` names the rows of ``output``.
     """
 
     linear = True

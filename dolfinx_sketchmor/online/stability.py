@@ -12,11 +12,7 @@ class GivenStability:
     """The user's own formula."""
 
     formula: Coefficients
-
-    @property
-    def name(self) -> str:
-        """Where the bound comes from."""
-        return "given"
+    name = "given"
 
     def __call__(self, mu: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """η at each row of `mu`."""

@@ -16,12 +16,9 @@ _WARNING_MARGIN = 0.25
 
 
 class Parameters:
-    """The names and shapes of the parameters, in the order of the flat vector.
+    """The `shapes` of the parameters by name, in the order of the flat vector.
 
-    Attributes:
-        shapes: The shape of each parameter, by name.
-        labels: A label for each entry of the flat vector, such as ``"kappa[3]"``.
-        dtype: The scalar type of the problem.
+    `labels` names each entry of that vector, such as ``"kappa[3]"``.
     """
 
     def __init__(self, shapes: Mapping[str, tuple[int, ...]], dtype: Any) -> None:

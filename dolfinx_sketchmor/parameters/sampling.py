@@ -9,8 +9,6 @@ from numpy.typing import ArrayLike
 
 from .options import require_choice, require_integer
 
-__all__ = ["LogUniform", "ParameterRanges", "Uniform"]
-
 
 class _Range(ABC):
     """The bounds of one parameter, with a law for its entries between them."""

@@ -1,7 +1,5 @@
 """Parameter values in tables, matched by column name. pandas itself is never imported."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 import re
@@ -29,11 +27,8 @@ def named_columns(mu: Any) -> list[tuple[Any, Any]] | None:
 class Table:
     """A table or one of its rows. Columns of no parameter may hold anything.
 
-    Attributes:
-        columns: As `named_columns` gives them.
-        is_batch: Whether it has rows.
-        argument: Its name in messages.
-        numbers: Turns cells into an array, or refuses them under the given name.
+    `columns` come from `named_columns`, and `argument` is its name in messages. `numbers` turns
+    cells into an array, or refuses them under the given name.
     """
 
     columns: list[tuple[Any, Any]]

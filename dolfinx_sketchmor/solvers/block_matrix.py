@@ -18,16 +18,10 @@ _ENTRIES_PER_THREAD = 100_000
 
 
 class BlockMatrix:
-    """This rank's rows of a Mat, for blocks (rows, `WIDTH`) with room for ghost rows at the end.
+    """This rank's rows of a scaled Mat, for blocks (rows, `WIDTH`) of either precision.
 
-    Args:
-        matrix: The Mat.
-        precision: The type of its entries and of its arithmetic. Blocks may have either type.
-        scale: A factor for its entries.
-
-    Attributes:
-        owned_rows: The rows of the result.
-        source_rows: The rows that a block needs to be multiplied: owned ones, then ghosts.
+    A block that it multiplies has `source_rows`: the owned ones, then room for the ghosts. The
+    result has `owned_rows`. `precision` is that of the entries and of the arithmetic.
     """
 
     def __init__(self, matrix: PETSc.Mat, precision: type, scale: float = 1.0) -> None:

@@ -21,7 +21,6 @@ class Layout:
     Vectors keep an entry for every dof, as DOLFINx's do. It is zero where Dirichlet data rule.
 
     Attributes:
-        comm: The ranks that share them.
         size: Their number on all ranks.
         free: Which owned dofs have no Dirichlet condition.
         field_masks: Which owned dofs belong to each field of a mixed space, (fields, owned).

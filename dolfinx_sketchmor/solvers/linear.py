@@ -62,10 +62,7 @@ class LinearSolver:
     """A KSP for one matrix, whose values may change between solves."""
 
     def __init__(
-        self,
-        matrix: PETSc.Mat,
-        defaults: Mapping[str, Any],
-        chosen: Mapping[str, Any] | None = None,
+        self, matrix: PETSc.Mat, defaults: Mapping[str, Any], chosen: Mapping | None = None
     ) -> None:
         self.matrix = matrix
         self._comm = matrix.comm.tompi4py()

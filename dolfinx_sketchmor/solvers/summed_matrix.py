@@ -14,20 +14,10 @@ from ..distributed.arrays import destroying, to_local, to_mat
 
 
 class SummedMatrix:
-    """A weighted sum of local matrices.
-
-    Args:
-        terms: The Tᵢ.
-        create: Makes the Mat from a local matrix.
-
-    Attributes:
-        matrix: The sum for the last weights.
-    """
+    """`matrix` is the sum of the local `terms` under the last weights; `create` makes that Mat."""
 
     def __init__(
-        self,
-        terms: Sequence[sparse.csr_array],
-        create: Callable[[sparse.csr_array], PETSc.Mat],
+        self, terms: Sequence[sparse.csr_array], create: Callable[[sparse.csr_array], PETSc.Mat]
     ) -> None:
         self._shape = owned, size = terms[0].shape
         keys = [

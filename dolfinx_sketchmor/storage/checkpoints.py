@@ -1,7 +1,7 @@
 """Saves a run as it goes, and decides whether the state in a folder is that of a given run."""
 
 import logging
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from time import monotonic
 
@@ -11,7 +11,7 @@ from ..offline.problem import Problem
 from ..offline.settings import Settings
 from ..offline.training import Training
 from . import folder as folders
-from .fingerprint import function_measures, same_measures
+from .fingerprint import function_measures
 
 logger = logging.getLogger(__name__)
 
@@ -29,9 +29,9 @@ class Checkpoints:
         """A new run from the user's `vectors`, if any; or this very run as it left the folder."""
         given = function_measures(problem.comm, problem.space.numbering, vectors) if vectors else []
         if self.folder and (stored := folders.stored_request(self.folder, problem)):
-            if different := _differences(problem, stored, mu_train, settings, given):
+            if different := stored.differences(problem.comm, mu_train, settings, given):
                 raise self._occupied(different)
-            return _resume(self.folder, problem, settings)
+            return _resume(self.folder, problem, settings, bool(vectors))
         training = Training.start(problem, mu_train, settings, vectors)
         training.given_basis = given
         self.save(training)  # A folder that cannot be written should fail now, not after an hour.
@@ -49,14 +49,14 @@ class Checkpoints:
         folders.require_writable(problem.comm, self.folder)
         if (stored := folders.stored_request(self.folder, problem)) is None:
             return None
-        different = _differences(problem, stored, mu_train, settings, own.given_basis)
+        different = stored.differences(problem.comm, mu_train, settings, own.given_basis)
         is_ahead = stored.steps > own.steps
         if not different and (is_ahead or settings.tol < own.settings.tol):
             return _resume(self.folder, problem, settings)
         if not is_ahead:
             earlier = replace(settings, tol=stored.settings.tol, max_size=stored.settings.max_size)
             points = mu_train[: len(stored.mu_train)]
-            different = _differences(problem, stored, points, earlier, own.given_basis)
+            different = stored.differences(problem.comm, points, earlier, own.given_basis)
         if different:
             raise self._occupied(different)
         # The forms may have been interpolated anew since.
@@ -98,25 +98,10 @@ class Checkpoints:
         )
 
 
-def _resume(folder: Path, problem: Problem, settings: Settings) -> Training:
-    training = folders.load(folder, problem)[0]
+def _resume(folder: Path, problem: Problem, settings: Settings, given: bool = False) -> Training:
+    training = folders.load(folder, problem, given)[0]
     logger.info("Resuming from the checkpoint in %s.", folder)
     training.change_solver(settings)
     if not training.finished:
         training.revise(training.mu_train[:0], settings)
     return training
-
-
-def _differences(
-    problem: Problem,
-    stored: folders.Request,
-    mu_train: np.ndarray,
-    settings: Settings,
-    given_basis: list[list[float]],
-) -> list[str]:
-    """What the stored run had otherwise. Its solver may differ: that mends a failed solve."""
-    theirs = asdict(replace(stored.settings, petsc_options=settings.petsc_options))
-    same = {name: value == theirs[name] for name, value in asdict(settings).items()}
-    same["mu_train"] = np.array_equal(stored.mu_train, mu_train)
-    same["basis"] = problem.comm.bcast(same_measures(given_basis, stored.given_basis))
-    return [name for name, is_same in same.items() if not is_same]

@@ -4,12 +4,10 @@ The vector files of a save have new names, and the one index file is replaced la
 holds either the earlier state or the new one, whenever its writer dies.
 """
 
-from __future__ import annotations
-
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +30,7 @@ from ..online.stability import GivenStability
 from ..parameters.options import require_choice, require_integer, require_number
 from . import fingerprint as fingerprints
 from .fingerprint import another, fingerprint, first_difference, same_theta, theta_digest
-from .method_formats import FORMATS, MethodFormat, holds_given_basis
+from .method_formats import FORMATS, MethodFormat, is_untrained
 from .vector_files import check_index, read_vectors, remove_vectors, write_vectors
 
 INDEX = "reduction.npz"
@@ -54,6 +52,16 @@ class Request:
     fit: tuple[np.ndarray, float] | None
     given_basis: list[list[float]]
     steps: int
+
+    def differences(
+        self, comm: MPI.Comm, mu_train: np.ndarray, settings: Settings, given_basis: list
+    ) -> list[str]:
+        """What this run had otherwise. Its solver may differ: that mends a failed solve."""
+        theirs = asdict(replace(self.settings, petsc_options=settings.petsc_options))
+        same = {name: value == theirs[name] for name, value in asdict(settings).items()}
+        same["mu_train"] = np.array_equal(self.mu_train, mu_train)
+        same["basis"] = comm.bcast(fingerprints.same_measures(given_basis, self.given_basis))
+        return [name for name, is_same in same.items() if not is_same]
 
 
 def save(folder: Path, training: Training, parts: ModelParts | None) -> None:
@@ -82,7 +90,7 @@ def save(folder: Path, training: Training, parts: ModelParts | None) -> None:
         stores += FORMATS[type(method)](header, i).pack(method, arrays)
     with collectively(comm):
         folder.mkdir(parents=True, exist_ok=True)
-    index = write_vectors(comm, folder, numbering, [s for s in stores if s is not None])
+    index = write_vectors(folder, problem, [s for s in stores if s is not None])
     with collectively(comm):
         if comm.rank == 0:
             try:
@@ -139,8 +147,11 @@ def holds(folder: Path, problem: Problem) -> bool:
     return problem.comm.bcast(difference is None)
 
 
-def load(folder: Path, problem: Problem) -> tuple[Training, ModelParts | None]:
-    """The inverse of `save`. The problem is fitted as it was, and its terms put in that order."""
+def load(folder: Path, problem: Problem, given: bool = False) -> tuple[Training, ModelParts | None]:
+    """The inverse of `save`. The problem is fitted as it was, and its terms put in that order.
+
+    The user's own vectors are stored as a greedy. With `given`, they come back as what they were.
+    """
     request = _read_request(folder, problem)
     mu_train, settings = request.mu_train, request.settings
     problem = problem.fitted(*(request.fit or (mu_train, settings.tol)))
@@ -155,7 +166,7 @@ def load(folder: Path, problem: Problem) -> tuple[Training, ModelParts | None]:
         if aspect := first_difference(ours, header["fingerprint"]):
             raise ValueError(another(aspect))
         problem.check_request(mu_train, settings)
-        method = GivenBasis if holds_given_basis(archive) else METHODS[settings.method]
+        method = GivenBasis if given and is_untrained(archive) else METHODS[settings.method]
         rows = [require_integer("rows", entry["rows"], 1, MAX_ROWS) for entry in header["spaces"]]
         linear = problem.system.linear_outputs
         names = [require_choice("a dual", name, linear) for name in header["duals"]]
@@ -175,7 +186,7 @@ def load(folder: Path, problem: Problem) -> tuple[Training, ModelParts | None]:
         if header["model"] is not None:
             parts = _for_training(unpack_model(archive, header["model"]), training)
         index = check_index(header["vectors"])
-    read_vectors(comm, folder, numbering, index, stores)
+    read_vectors(folder, problem, index, stores)
     # Without a stored model, a correction between sketches of two sizes needs Θ itself.
     if parts is None and training.has_foreign_sketches and len(set(rows)) > 1:
         training.reopen(problem, mu_train, settings)
@@ -203,7 +214,7 @@ def _for_training(parts: ModelParts, training: Training) -> ModelParts:
             isinstance(system.stability, Coefficients)
             and fingerprints.same_coefficients(system.stability, formula, count)
         ):
-            reason = "The stored certificate rests on another stability. Call certify() again."
+            reason = "The saved bounds assume another stability than the forms'. Call certify()."
             return replace(parts, certificate=None, why_no_bounds=reason)
     return parts
 

@@ -21,12 +21,7 @@ M = TypeVar("M", bound=Method)
 
 
 class MethodFormat(Generic[M]):
-    """The part that all methods share: the sketches of a basis, and its history.
-
-    Args:
-        header: That of the index.
-        index: 0 for the primal basis, then the dual ones.
-    """
+    """What all methods store: a basis and its history. `index` is 0 for the primal one."""
 
     def __init__(self, header: dict[str, Any], index: int) -> None:
         self.header, self.entry, self.prefix = header, header["spaces"][index], f"space{index}"
@@ -129,12 +124,11 @@ FORMATS: dict[type[Method], type[MethodFormat]] = {
 }
 
 
-def holds_given_basis(archive: Archive) -> bool:
-    """Version 1 calls the user's own vectors a greedy: a finished one that has done nothing."""
+def is_untrained(archive: Archive) -> bool:
+    """Whether the primal basis is finished, and the greedy has neither added to it nor checked."""
     entry = archive.header["spaces"][0]
     chosen = archive.array("space0.chosen", (None, None), finite=False)
-    is_idle = np.isnan(chosen).all() and not (entry["true_error"] or entry["understatement"])
-    return bool(archive.header["given_basis"] and entry["finished"] and is_idle)
+    return entry["finished"] and not entry["true_error"] and bool(np.isnan(chosen).all())
 
 
 def _flag(value: Any) -> bool:

@@ -9,14 +9,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 
 from ..distributed.arrays import SCALAR
 from ..distributed.ranks import collectively
 from ..offline.growing_arrays import VectorStore
-from ..offline.problem import Numbering
+from ..offline.problem import Problem
 from ..parameters.options import require_integer
 
 _NAME = re.compile(r"vectors-([0-9a-f]{16})-\d+\.bin")
@@ -31,10 +29,9 @@ def _path(folder: Path, token: str, part: int) -> Path:
     return folder / name
 
 
-def write_vectors(
-    comm: MPI.Comm, folder: Path, numbering: Numbering, stores: Sequence[VectorStore]
-) -> dict[str, Any]:
+def write_vectors(folder: Path, problem: Problem, stores: Sequence[VectorStore]) -> dict[str, Any]:
     """Write new files, which touch no earlier ones, and return their index."""
+    comm, numbering = problem.comm, problem.space.numbering
     token = comm.bcast(secrets.token_hex(8))
     path, checksum = _path(folder, token, comm.rank), 0
 
@@ -70,15 +67,11 @@ def remove_vectors(folder: Path, only: str | None = None, spare: str | None = No
 
 
 def read_vectors(
-    comm: MPI.Comm,
-    folder: Path,
-    numbering: Numbering,
-    index: dict[str, Any],
-    stores: Sequence[tuple[VectorStore, int]],
+    folder: Path, problem: Problem, index: dict[str, Any], stores: Sequence[tuple[VectorStore, int]]
 ) -> None:
     """Append to each store its number of vectors. Each rank reads only its own entries."""
+    comm, numbering, sources = problem.comm, problem.space.numbering, []
     total, keys = sum(count for _, count in stores), numbering.keys
-    sources = []
     with collectively(comm):
         for part, (length, checksum) in enumerate(index["parts"]):
             path = _path(folder, index["token"], part)

@@ -17,7 +17,7 @@ from ..formulas.coefficients import Coefficients
 from ..parameters.names import Parameters
 from ..solvers.layout import Layout
 from .inner_product import InnerProduct
-from .terms import AffineSum, LocalTerm, shorten, vector_block
+from .terms import AffineSum, LocalTerm, shorten
 
 
 @dataclass(frozen=True)
@@ -25,9 +25,6 @@ class AffineSystem:
     """The solution is Σ ψⱼ(μ) gⱼ + u, where u vanishes at the Dirichlet dofs and A(μ) u = b(μ).
 
     Attributes:
-        parameters: Their names and shapes.
-        layout: The dofs.
-        inner_product: R_U.
         operator: A(μ), with zero rows and columns at the Dirichlet dofs.
         signs: For each operator term, as `LocalTerm.sign`.
         load: b(μ), less the operator's action on the lifting.
@@ -39,7 +36,6 @@ class AffineSystem:
         interpolation_errors: An error indicator for each factor that is interpolated.
         interpolation_tolerance: What those factors were interpolated to.
         judges_fields: Whether each field must be accurate, and not only their sum in the norm.
-        notes: Lines for people.
     """
 
     parameters: Parameters
@@ -134,7 +130,8 @@ class AffineSystem:
 
     def vectors(self, terms: AffineSum) -> np.ndarray:
         """The vectors of the load, the lifting or a linear output, as a block."""
-        return vector_block(terms, self.layout.owned)
+        block = np.array([vec.array_r for vec in terms.tensors], self.parameters.dtype)
+        return block.reshape(len(terms), self.layout.owned)
 
     def vector_at(self, terms: AffineSum, mu: np.ndarray) -> np.ndarray:
         """The load or the lifting at one parameter value."""

@@ -11,15 +11,7 @@ from numba import njit
 
 from ..distributed.halo import Halo
 from ..embeddings.base import Chunk, Spread, chunk_bounds
-from ..embeddings.lanes import (
-    LANES,
-    add,
-    aligned_empty,
-    broadcast,
-    load,
-    multiply,
-    store,
-)
+from ..embeddings.lanes import LANES, add, aligned_empty, broadcast, load, multiply, store
 
 # The first pivot within this factor of the best is taken. Symmetric cells have exact ties, which
 # round-off would break at random; the factor is no simple fraction, so it makes no new ones.
@@ -74,13 +66,8 @@ class ElementGroup(NamedTuple):
 class ElementFactor:
     """The matrix Q. Each rank holds the rows of its own elements; construction is collective.
 
-    Args:
-        halo: The ghost exchange of the space.
-        groups: This rank's elements.
-
     Attributes:
         is_real: Whether Q is real on every rank.
-        row_count: How many rows this rank holds. Some may be zero.
         spread: How the rows are spread over the ranks.
     """
 
@@ -99,22 +86,11 @@ class ElementFactor:
             for factors, dofs, keys in groups
             if factors.size
         ]
-        self.row_count = sum(len(group.factors) * group.factors.shape[1] for group in self.groups)
-        longest = self.comm.allreduce(self.row_count, MPI.MAX)
-        self.spread = Spread(self.comm.rank, self.comm.size, longest)
-
-    def apply(self, block: np.ndarray) -> np.ndarray:
-        """This rank's rows of Q·block, from the owned entries, shape (n, p). Collective."""
-        local = self.halo.forward(block)
-        rows = np.empty((self.row_count, block.shape[1]), np.result_type(self.dtype, block))
-        for group, start, stop, position in self._ranges(block.shape[1]):
-            product = group.factors[start:stop] @ local[group.dofs[start:stop]]
-            count = product.shape[0] * product.shape[1]
-            rows[position : position + count] = product.reshape(count, block.shape[1])
-        return rows
+        rows = sum(len(group.factors) * group.factors.shape[1] for group in self.groups)
+        self.spread = Spread(self.comm.rank, self.comm.size, self.comm.allreduce(rows, MPI.MAX))
 
     def row_blocks(self, block: np.ndarray) -> Iterator[np.ndarray]:
-        """The rows of `apply`, a few at a time. Collective at the first step."""
+        """This rank's rows of Q·block, a few at a time, for owned entries (n, p). Collective."""
         local, columns = self.halo.forward(block), block.shape[1]
         for group in self.groups:
             step = max(1024, 4 * columns) // group.factors.shape[1] + 1

@@ -6,15 +6,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..distributed.arrays import (
-    SCALAR,
-    destroying,
-    diagonal,
-    multiply,
-    random_block,
-    scaled,
-    to_mat,
-)
+from ..distributed import arrays
+from ..distributed.arrays import destroying, diagonal, multiply, random_block, scaled, to_mat
 from ..distributed.ranks import largest, summed
 from ..solvers.block_multigrid import BlockMultigrid
 from ..solvers.layout import Layout
@@ -51,7 +44,7 @@ class InnerProduct:
         size = largest(comm, local.data) or 1.0
         self.free_matrix = layout.solver_matrix(local + diagonal(comm, size * ~layout.free))
         self.free_matrix.setOption(PETSc.Mat.Option.SYMMETRIC, factor.is_real)
-        if SCALAR.kind == "f":
+        if arrays.SCALAR.kind == "f":
             self.free_matrix.setOption(PETSc.Mat.Option.SPD, True)
         probe = random_block(comm, 1, layout.owned) * layout.free
         self.accuracy = _DIRECT_ACCURACY
@@ -90,7 +83,7 @@ class InnerProduct:
         """R_U⁻¹ on a block whose entries at Dirichlet dofs are zero."""
         if 0 < len(functionals) <= _BLOCK:
             return self._solve(functionals)
-        result = np.empty(functionals.shape, SCALAR)
+        result = np.empty(functionals.shape, arrays.SCALAR)
         for start in range(0, len(result), _BLOCK):
             result[start : start + _BLOCK] = self._solve(functionals[start : start + _BLOCK])
         return result

@@ -56,13 +56,7 @@ class SnapshotSolver:
     def solve(
         self, mu: np.ndarray, guess: np.ndarray | None = None, rtol: float = ACCURATE
     ) -> np.ndarray:
-        """The solution without its lifting.
-
-        Args:
-            mu: A flat parameter vector.
-            guess: Where an iterative solver starts.
-            rtol: By how much it reduces the residual of `guess`, unless the user has chosen.
-        """
+        """The solution without its lifting. The user's own `ksp_rtol` overrules `rtol`."""
         system = self._system
         theta = system.operator.coefficients(mu[None])
         load = system.vector_at(system.load, mu)
@@ -71,7 +65,7 @@ class SnapshotSolver:
         try:
             return self._solve(self._operator, theta, load, guess, rtol) * system.layout.free
         except SolveError as cause:
-            self.release()
+            self.destroy()
             error = SolveError(
                 f"The full solve at mu = ({system.parameters.describe(mu)}) failed: {cause}. "
                 "Check that the problem is well posed there, or choose other petsc_options."
@@ -142,7 +136,7 @@ class SnapshotSolver:
         self._may_fall_back = not self._chosen
         return multigrid_options(ACCURATE)
 
-    def release(self) -> None:
+    def destroy(self) -> None:
         """Free the matrix and the solver; the next solve sets them up again."""
         if self._solver is not None:
             self._solver.destroy()

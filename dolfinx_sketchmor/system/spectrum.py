@@ -7,16 +7,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..distributed.arrays import (
-    SCALAR,
-    destroying,
-    diagonal,
-    multiply,
-    random_block,
-    to_local,
-    to_mat,
-    to_vec,
-)
+from ..distributed import arrays
+from ..distributed.arrays import destroying, diagonal, multiply, to_local, to_mat, to_vec
 from ..distributed.ranks import largest, summed
 from ..solvers.linear import LinearSolver, SolveError, direct_options
 from .affine import AffineSystem
@@ -61,7 +53,7 @@ class Spectrum:
             size, whole = (largest(system.comm, m.data) for m in (self._parts[-1], local))
             self.is_skew.append(size <= 1e-12 * whole)
         # A random vector alone has almost nothing of the smooth modes, where minima often lie.
-        rough = random_block(system.comm, 1, system.layout.owned) * system.layout.free
+        rough = arrays.random_block(system.comm, 1, system.layout.owned) * system.layout.free
         start = np.vstack([rough, system.inner_product.riesz(rough)])
         self._start = (1 / system.inner_product.norms(start)) @ start
 
@@ -118,7 +110,7 @@ class Spectrum:
         # The spectrum is too wide. Inverted about `floor`, its least end stands apart.
         comm, local = system.comm, to_local(norm)
         matrices = to_mat(comm, -local), to_mat(comm, to_local(matrix) - floor * local)
-        solver = LinearSolver(matrices[1], direct_options(SCALAR.kind == "f"))
+        solver = LinearSolver(matrices[1], direct_options(arrays.SCALAR.kind == "f"))
         with destroying(*matrices, solver):
             return self._lanczos(*matrices, solver.solve, _RESTARTS, relative=True)
 

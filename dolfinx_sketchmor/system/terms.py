@@ -13,7 +13,7 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
-from ..distributed.arrays import SCALAR, condensed, entries, to_mat, to_vec
+from ..distributed.arrays import condensed, entries, to_mat, to_vec
 from ..distributed.ranks import any_rank, summed
 from ..formulas.cancelling import cancelled
 from ..formulas.coefficients import Coefficients
@@ -26,7 +26,6 @@ class LocalTerm:
     """A term while the sum is being built.
 
     Attributes:
-        coefficient: θ.
         values: This rank's rows of the matrix or vector.
         places: Where it was integrated, for people.
         sign: 1 or -1 if the Hermitian part is known to be semidefinite with that sign, else 0.
@@ -91,11 +90,6 @@ class AffineSum:
             )
         ]
         return "\n".join(lines) or "0"
-
-
-def vector_block(vectors: AffineSum, owned: int) -> np.ndarray:
-    """The vectors of a sum as a block (terms, owned)."""
-    return np.array([vec.array_r for vec in vectors.tensors], SCALAR).reshape(len(vectors), owned)
 
 
 def shorten(comm: MPI.Comm, terms: list[LocalTerm]) -> list[LocalTerm]:

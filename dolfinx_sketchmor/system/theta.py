@@ -13,14 +13,8 @@ from .factor import ElementFactor
 class Theta:
     """An embedding of the space: ⟨Θu, Θv⟩ ≈ ⟨u, v⟩_U. Neither Ω nor Qu is ever held whole.
 
-    Args:
-        factor: Q, with QᴴQ the matrix of the inner product.
-        embedding: Ω.
-        *more_embeddings: Further Ω, whose sketches are stacked below the first. Qu is computed
-            once for all. Give each its own seed.
-
-    Attributes:
-        size: The number of rows, summed over the embeddings.
+    The sketches of `more_embeddings` are stacked below the first, and `size` counts all their rows.
+    Qu is computed once for all. Give each its own seed.
     """
 
     def __init__(

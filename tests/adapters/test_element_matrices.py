@@ -7,6 +7,7 @@ import pytest
 import ufl
 from basix.ufl import element, mixed_element
 from dolfinx import default_scalar_type, fem, la, mesh
+from problems import factor_rows
 from ufl import dS, ds, dx, grad, inner, jump
 
 from dolfinx_sketchmor.adapters.element_matrices import factor_inner_product, local_sign
@@ -69,7 +70,7 @@ def assert_factors(form, V):
     n = factor.halo.owned_size
     x.array[:n] = np.random.default_rng(V.mesh.comm.rank).normal(size=n)
     matrix.mult(x, y)
-    product = adjoint_product(factor, factor.apply(x.array[:n, None])[:, 0])
+    product = adjoint_product(factor, factor_rows(factor, x.array[:n, None])[:, 0])
     error = V.mesh.comm.allreduce(np.sum(np.abs(product - y.array[:n]) ** 2)) ** 0.5
     assert error < 1e-12 * la.norm(y)
     return factor
@@ -121,7 +122,7 @@ def test_curved_cell_that_leaves_ranks_empty():
     V = fem.functionspace(domain, ("P", 1))
     form = compiled(stiffness(*arguments(V)))
     assert Theta(assert_factors(form, V), SparseSign(9)).apply(interpolated(V)).any()
-    assert local_sign(form, V) == 1
+    assert local_sign(form, V, {}) == 1
 
 
 def test_rows_have_distinct_keys_on_submeshes_and_refined_meshes():
@@ -185,4 +186,5 @@ def test_local_sign_of_the_subdomains_that_were_given_cells(given, sign):
     options = {"scalar_type": default_scalar_type}
     code = fem.compile_form(COMM, a, form_compiler_options=options, jit_options=QUICK)
     form = fem.create_form(code, [V, V], V.mesh, subdomains, {weight: weight}, {})
-    assert local_sign(form, V, {"cell": given}) == local_sign(form, V) == sign
+    for ids in (given, [1, 4, 7, 9]):
+        assert local_sign(form, V, {"cell": ids}) == sign

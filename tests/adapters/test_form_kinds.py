@@ -8,7 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from form_cases import COMM, assert_reduces, field_errors, relative_error
-from problems import COMPLEX, Problem, constant, integral, side_dofs
+from problems import COMPLEX, Problem, constant, factor_rows, integral, side_dofs
 from ufl import dx, grad, inner
 
 from dolfinx_sketchmor import ParametricForms, PointValue, SketchedReducedBasis
@@ -46,7 +46,7 @@ def test_q_factors_the_natural_inner_product(kind):
     problem = kind()
     solution = problem.reference(problem.sample(1)[0])
     factor = problem.forms._problem.system.inner_product.factor
-    rows = factor.apply(solution.x.petsc_vec.array_r[:, None])
+    rows = factor_rows(factor, solution.x.petsc_vec.array_r[:, None])
     square = COMM.allreduce(np.linalg.norm(rows) ** 2)
     assert np.sqrt(square) == pytest.approx(problem.norm(solution), rel=1e-10, abs=0)
 

@@ -53,7 +53,7 @@ def test_affine_coarse_matrices_keep_the_iterations_few(make):
     assert product.norm() < 1e-13 * size
     assert solver._solver.ksp.getIterationNumber() < 40
     product.destroy()
-    solver.release()
+    solver.destroy()
 
 
 @pytest.mark.parametrize("failing", [["mg"], ["mg", "gamg"]])
@@ -72,4 +72,4 @@ def test_a_multigrid_that_fails_gives_way(monkeypatch, caplog, failing):
         require_right_solutions(problem, solver, 3)
     assert sum("Multigrid fails" in message for message in caplog.messages) == len(failing)
     assert solver._solver.is_direct == ("gamg" in failing)
-    solver.release()
+    solver.destroy()

@@ -5,6 +5,7 @@ from petsc4py import PETSc
 
 import numpy as np
 import pytest
+from problems import factor_rows
 
 from dolfinx_sketchmor.distributed.halo import Halo
 from dolfinx_sketchmor.embeddings import KINDS, SRHT, Gaussian, SparseSign
@@ -84,7 +85,7 @@ def test_factor_applies_its_own_rows(unit):
     factor, dense, held = random_factor(unit)
     x = normal((DOFS, 3), 1j)
     assert factor.is_real == (unit == 1)
-    np.testing.assert_allclose(factor.apply(x[FIRST:LAST]), (dense @ x)[held], atol=1e-11)
+    np.testing.assert_allclose(factor_rows(factor, x[FIRST:LAST]), (dense @ x)[held], atol=1e-11)
 
 
 @pytest.mark.parametrize("kind", KINDS.values())

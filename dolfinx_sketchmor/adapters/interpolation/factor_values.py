@@ -21,9 +21,7 @@ from ..splitting.translate import Translator
 class FactorValues:
     """Evaluates the parts of a factor that have no parameter, once, with DOLFINx.
 
-    Attributes:
-        text: The factor, for people.
-        fields: Those parts at this rank's quadrature points, shape (points, parts).
+    `fields` holds them at this rank's quadrature points, shape (points, parts).
     """
 
     def __init__(

@@ -16,7 +16,7 @@ from ufl.core.expr import Expr
 from ...system.terms import LocalTerm
 from ..guard import interpolation_error
 from ..split_form import SplitForm
-from ..splitting.scalarize import UnsupportedExpression
+from ..splitting.scalarize import reading
 from .empirical import FINEST, Interpolant, interpolate, tolerance_for
 from .factor_values import FactorValues
 
@@ -45,14 +45,12 @@ def interpolate_forms(
     def attempt(tolerance: float) -> InterpolatedForms:
         interpolants = {}
         for factor, (name, values) in factors.items():
-            try:
+            with reading(name):
                 interpolants[factor] = interpolate(comm, values, mu_train, tolerance)
-            except UnsupportedExpression as error:
-                raise ValueError(f"{name} {error}") from None
         expansions = {factor: item.expansion for factor, item in interpolants.items()}
         terms = {split: split.terms(expansions) for split in splits.values()}
         errors = {
-            name: interpolation_error(comm, split, terms[split], checked, by_row=name == "a")
+            name: interpolation_error(split, terms[split], checked, by_row=name == "a")
             for name, split in splits.items()
             if split.factors
         }

@@ -32,6 +32,16 @@ class UnsupportedExpression(Exception):
     """An expression that cannot be reduced. The message says which, and what to do."""
 
 
+@contextmanager
+def reading(argument: str) -> Iterator[None]:
+    """Work on the user's `argument`, and name it in the ValueError if it is not supported."""
+    try:
+        with deep_recursion():
+            yield
+    except UnsupportedExpression as error:
+        raise ValueError(f"{argument} {error}") from None
+
+
 def lowered(expression: Expr) -> Expr:
     """The same in index notation, with derivatives of Functions and arguments only."""
     expression = apply_derivatives(apply_algebra_lowering(expression))

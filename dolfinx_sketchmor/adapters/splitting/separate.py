@@ -1,7 +1,5 @@
 """Separates a scalar integrand into Σ θ(μ) × (a product of factors that vary in space)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
