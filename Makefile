@@ -2,6 +2,7 @@
 #
 #   make demo        reduce the thermal block (ARGS=--paper for the paper's size)
 #   make test        run every check (ARGS goes to pytest); make lint runs the static ones
+#   make quick       the static checks and the fast tests, for use between edits
 #   make benchmark   measure speed and memory (SIZE=quick or SIZE=full)
 #   make clean       remove the environments and their caches
 #
@@ -12,17 +13,17 @@ SIZE ?= quick
 unexport PYTHONDONTWRITEBYTECODE
 REAL := $(CURDIR)/.venv-real/bin
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo test quick lint benchmark clean
 .NOTPARALLEL:
 
 demo:
 	@scripts/environment.sh real demo
 	"$(REAL)/python" demos/thermal_block.py $(ARGS)
 
-test:
+test quick:
 	@scripts/environment.sh complex dev & $(MAKE) --no-print-directory lint; \
 		status=$$?; wait $$! && exit $$status
-	@scripts/test.sh $(ARGS)
+	@scripts/test.sh $(if $(filter quick,$@),--quick) $(ARGS)
 
 lint:
 	@scripts/environment.sh real dev

@@ -35,7 +35,9 @@ QUICK = {"dofs": 4_000, "train": 500, "size": 70, "test": 20}
 PAPER = {"dofs": 200_000, "train": 20_000, "size": 150, "test": 100}
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-parser.add_argument("--paper", action="store_true", help=f"take {PAPER} instead of {QUICK}")
+preset = parser.add_mutually_exclusive_group()
+preset.add_argument("--quick", action="store_true", help=f"take {QUICK}; the default")
+preset.add_argument("--paper", action="store_true", help=f"take {PAPER}")
 parser.add_argument("--dofs", type=int, help="complex dofs, roughly")
 parser.add_argument("--train", type=int, help="training points")
 parser.add_argument("--size", type=int, help="basis vectors")

@@ -1,12 +1,14 @@
 #!/usr/bin/env bash
 # Run pytest in the real and the complex environment, serial and on 2 ranks.
-# Usage: scripts/test.sh [PYTEST ARGUMENTS]
+# Usage: scripts/test.sh [--quick] [PYTEST ARGUMENTS]
 set -uo pipefail
 cd "$(dirname "$0")/.." || exit
 
 time_limit=${SUITE_TIMEOUT:-1200} # seconds for each of the four runs
 arguments=("$@")
 failed=()
+parallel_builds=(real complex)
+[[ ${1:-} == --quick ]] && parallel_builds=(real)
 
 # Two processes run at any time, so each gets one thread.
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 NUMBA_NUM_THREADS=1
@@ -51,8 +53,8 @@ finish $! "real, serial"
 finish $complex_serial "complex, serial"
 cat "$log"
 
-for build in real complex; do
-    suite $build 2 &
+for build in "${parallel_builds[@]}"; do
+    suite "$build" 2 &
     finish $! "$build, 2 ranks"
 done
 
@@ -60,4 +62,4 @@ if ((${#failed[@]})); then
     printf 'FAILED: %s\n' "${failed[@]}" >&2
     exit 1
 fi
-echo "All four runs passed in $SECONDS s."
+echo "All runs passed in $SECONDS s."

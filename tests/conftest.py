@@ -33,6 +33,9 @@ MARKERS = {
 # These layers never see PETSc's scalar type or another rank.
 NUMPY_ONLY = ("online", "formulas", "parameters")
 
+# What --quick runs on several ranks: where a rank that is out of step shows soonest.
+QUICK_IN_PARALLEL = ("test_hurried_use.py", "test_checkpoints.py", "test_halo.py", "test_theta.py")
+
 # A child that inherits these takes itself for a rank of this job.
 LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "HYDRA_", "HYDI_", "MPI_LOCAL", "OMPI_COMM_WORLD_")
 
@@ -43,6 +46,7 @@ def pytest_addoption(parser):
         action=argparse.BooleanOptionalAction,
         help="leave some tests to the other build, so that the four runs take less time",
     )
+    parser.addoption("--quick", action="store_true", help="run only what `make quick` does")
 
 
 @pytest.hookimpl(trylast=True)
@@ -50,6 +54,7 @@ def pytest_configure(config):
     for name, (meaning, _) in MARKERS.items():
         config.addinivalue_line("markers", f"{name}: {meaning}")
     config.addinivalue_line("markers", "in_turns: with --share, each case runs in one build")
+    config.addinivalue_line("markers", "slow: takes many seconds, so --quick leaves it out")
     if WORLD.rank > 0:
         # Other plugins need a reporter, so it is silenced and not removed.
         sink = open(os.devnull, "w")
@@ -63,16 +68,28 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if item.path.parent.name in NUMPY_ONLY:
             item.add_marker(pytest.mark.any_build)
-    if config.getoption("share"):
-        share_between_builds(items)
+    quick = config.getoption("quick")
+    for item in items:
+        if quick and not is_quick(item):
+            item.add_marker(pytest.mark.skip(reason="not with --quick"))
+    if config.getoption("share") and not (quick and PARALLEL):
+        share_between_builds(items, all_tests=quick or PARALLEL)
     for item in items:
         for name, (meaning, skipped) in MARKERS.items():
             if skipped and item.get_closest_marker(name):
                 item.add_marker(pytest.mark.skip(reason=meaning))
 
 
-def share_between_builds(items):
-    """The builds take turns with `in_turns` cases, and on several ranks with all tests."""
+def is_quick(item):
+    """Fuzzing and starting another Python take seconds, so they need no marker."""
+    is_slow = item.get_closest_marker("slow") or hasattr(item.obj, "hypothesis")
+    if is_slow or "run_python" in item.fixturenames:
+        return False
+    return not PARALLEL or item.path.name in QUICK_IN_PARALLEL
+
+
+def share_between_builds(items, all_tests):
+    """The builds take turns with `in_turns` cases, or with all tests that either can run."""
     for item in items:
         if item.get_closest_marker("any_build"):
             item.add_marker("complex_only")
@@ -81,7 +98,7 @@ def share_between_builds(items):
         if item.get_closest_marker("in_turns"):
             # Cases with the same first parameter stay together, and share their forms.
             key = item.callspec.id.split("-")[0]
-        elif PARALLEL:
+        elif all_tests:
             key = item.nodeid
         else:
             continue

@@ -26,6 +26,7 @@ def program(page):
     return code
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [

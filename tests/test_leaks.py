@@ -32,6 +32,7 @@ def free_communicators():
     return len(comms)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not STATUS.exists(), reason="reads the memory from Linux")
 def test_reductions_leak_nothing(shared_tmp_path):
     count = 300 if WORLD.size == 1 and not COMPLEX else 11

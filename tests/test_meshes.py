@@ -13,7 +13,8 @@ from dolfinx.mesh import entities_to_geometry
 
 from meshes import cloak, thermal_block
 
-pytestmark = pytest.mark.real_only  # a mesh does not depend on the scalar type
+# A mesh does not depend on the scalar type.
+pytestmark = [pytest.mark.real_only, pytest.mark.slow]
 both_meshes = pytest.mark.parametrize("script", [thermal_block, cloak], ids=["block", "cloak"])
 
 

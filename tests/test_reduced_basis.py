@@ -62,6 +62,7 @@ class TrueResidual:
 
 
 @pytest.mark.once
+@pytest.mark.slow
 def test_thermal_block_meets_the_accuracy_of_the_paper():
     problem = thermal_block(20, dim=3)
     iterative = {"ksp_type": "cg", "pc_type": "icc"}

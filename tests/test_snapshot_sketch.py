@@ -137,6 +137,7 @@ def large():
 @pytest.mark.once
 @pytest.mark.filterwarnings("ignore:sketch_size|An independent sketch")
 @pytest.mark.parametrize("method", ["pod", "greedy"])
+@pytest.mark.slow
 def test_peak_memory_is_flat_as_the_snapshots_grow_tenfold(large, method, monkeypatch):
     solve, solvers = SnapshotSolver.solve, []
 

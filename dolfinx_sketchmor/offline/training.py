@@ -202,8 +202,8 @@ class Training:
             doubts[0] += " With keep_basis=False it cannot grow: start over with this max_size."
         if settings.dual is True and not settings.keep_basis:
             doubts.append(
-                "dual=True with keep_basis=False gives the sketched correction, which can make the "
-                "outputs worse. Leave out dual and lower tol, or accept that with dual='sketched'."
+                "dual=True with keep_basis=False gives the sketched correction, which can be worse "
+                "than none. Leave out dual and lower tol, or accept that risk with dual='sketched'."
             )
         doubts += self.primal.doubts("Training")
         for name, dual in self.duals.items():

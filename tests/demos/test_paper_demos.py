@@ -20,6 +20,8 @@ from dolfinx_sketchmor.embeddings import gaussian_size, srht_size
 DEMOS = Path(__file__).resolve().parents[2] / "demos"
 WORLD = MPI.COMM_WORLD
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def run(monkeypatch, shared_tmp_path):
@@ -60,7 +62,7 @@ def is_like_a_draw(value, quantiles, position):
 @pytest.mark.complex_only
 def test_cloak_demo(run, shared_tmp_path, capsys):
     smaller = ["--dofs", 2500, "--train", 120, "--test", 5] if WORLD.size > 1 else []
-    demo = run("cloak.py", *smaller)
+    demo = run("cloak.py", "--quick", *smaller)
     assert demo["rb"].size == 70
     assert demo["rb"].model.projection == "sketched_minres"
 

@@ -136,6 +136,7 @@ def train(name, **options):
     ("name", "dual", "stability", "loosest"),
     [("block", False, "min-theta", 60), ("advection", True, "min-theta", 20)],
 )
+@pytest.mark.slow
 def test_no_bound_is_below_the_true_error(name, dual, stability, loosest, seed):
     rb = train(name, seed=seed, dual=dual)
     report = rb.certify(embedding=("rademacher", "gaussian")[seed % 2])
@@ -146,6 +147,7 @@ def test_no_bound_is_below_the_true_error(name, dual, stability, loosest, seed):
 
 
 @pytest.mark.parametrize(("name", "stability"), [("anisotropic", "scm"), ("given", "given")])
+@pytest.mark.slow
 def test_bounds_hold_with_the_other_stability_bounds(name, stability):
     rb = train(name)
     assert rb.certify().stability == stability
@@ -192,6 +194,7 @@ def test_stability_bound_is_below_the_dense_eigenvalue_and_near_it(name, sharpne
 
 @pytest.mark.parametrize("name", PROBLEMS)
 @pytest.mark.serial
+@pytest.mark.slow
 def test_stability_bound_holds_for_coefficients_of_any_sign(name):
     rb, rng = train(name, tol=0, max_size=2), np.random.default_rng(0)
     rb.certify()

@@ -373,6 +373,7 @@ def test_every_cut_is_refused(path):
 
 
 @pytest.mark.parametrize("compression", [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED])
+@pytest.mark.slow
 def test_damaged_bytes_never_change_what_is_read(path, compression):
     if compression:
         repack(path, compression)

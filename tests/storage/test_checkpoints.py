@@ -247,6 +247,21 @@ def test_ctrl_c_on_one_rank_leaves_a_usable_basis(method, shared_tmp_path, solve
     assert_same_model(train(method=method, checkpoint=shared_tmp_path), unbroken)
 
 
+def test_an_own_basis_need_not_meet_tol_until_it_is_extended(shared_tmp_path, solves):
+    """Warnings are errors here, and these two vectors miss `tol`."""
+    own = {"basis": [flow().reference(mu) for mu in flow().sample(2)], "dual": True}
+    solves.before[1] = press_ctrl_c
+    with pytest.raises(KeyboardInterrupt) as caught:
+        train(checkpoint=shared_tmp_path / "first", **own)
+    caught.value.reduced_basis.extend()
+    for _ in ("resumed", "finished"):
+        rb = train(checkpoint=shared_tmp_path / "first", **own)
+        assert (rb.size, rb.converged) == (2, False)
+    for _ in ("extended", "read back"):
+        with pytest.warns(UserWarning, match="reached max_size=2"):
+            train(basis=own["basis"]).extend(tol=1e-6, max_size=2, checkpoint=shared_tmp_path / "2")
+
+
 def test_a_second_ctrl_c_acts_at_once_and_spares_the_earlier_model(solves):
     rb, mu = train(), flow().sample(1)[0]
     before = rb.solve(mu)
