@@ -53,7 +53,8 @@ class SketchedReducedBasis:
             is Galerkin if the operator is Hermitian positive definite and the basis is kept, and
             sketched minres otherwise.
         embedding: ``"sparse_sign"``, ``"srht"``, ``"gaussian"`` or ``"rademacher"``.
-        sketch_size: The rows of the embedding; ``None`` for about ten for each basis vector.
+        sketch_size: The rows of the embedding; ``None`` for ten times `max_size`, or fewer
+            at first if that is large.
         seed: Of all random draws.
         petsc_options: For the full solves, as for DOLFINx's ``LinearProblem``.
         progress: Whether rank 0 shows a progress bar; ``None`` for only on a terminal.
@@ -143,7 +144,7 @@ class SketchedReducedBasis:
         if not self._is_whole:
             raise ValueError(
                 f"{call} cannot run: an error or a second Ctrl-C ended training in the middle of a "
-                "step. The model from before still answers; load a checkpoint to train on."
+                "step. The earlier model still answers. To train, load a checkpoint or start again."
             )
 
     def _threads(self) -> Any:

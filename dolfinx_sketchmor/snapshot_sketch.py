@@ -16,7 +16,7 @@ from .adapters.forms import ParametricForms, problem_of
 from .arguments import shared_path, shared_settings
 from .distributed.arrays import destroying
 from .distributed.ranks import blas_threads, collectively, require_same_on_all_ranks
-from .offline.decomposition import PodSummary, Snapshots
+from .offline.decomposition import PodSummary, Snapshots, pod_doubts
 from .offline.progress import Stopwatch
 from .offline.settings import MAX_ROWS
 from .offline.sketcher import Sketcher, Sketches
@@ -173,7 +173,7 @@ class SnapshotSketch:
             parts = self._problem.model(basis, {}, self._mu, settings)
         error = summary.relative_errors()[len(basis)]
         parts.notes["accuracy"] = f"relative POD error {error:.1e} on {len(self):,} snapshots"
-        doubts = basis.doubts() or summary.doubts()
+        doubts = basis.doubts() or pod_doubts(summary)
         if 0 < tol < error:
             doubts.append(
                 f"max_size={max_size} leaves an error of {error:.1e} > tol={tol:g}. Raise max_size."

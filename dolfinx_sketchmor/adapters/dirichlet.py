@@ -143,8 +143,8 @@ class BoundaryData:
                 if summand.inseparable is not None:
                     raise UnsupportedExpression(
                         f"contains {self._separator.translate.show(summand.inseparable)}, which "
-                        "is not a sum of terms θ(μ) g(x), so its values could not be exact. Expand "
-                        "it in such terms, or impose it weakly in the forms."
+                        "is not a sum of terms like k**2*sin(x[0]), so its values could not be "
+                        "exact. Expand it in such terms, or impose it weakly in the forms."
                     )
                 field = fields.setdefault(summand.coefficient, np.zeros(shape, object))
                 field[component] += summand.weight * summand.integrand

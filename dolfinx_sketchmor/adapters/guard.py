@@ -38,7 +38,7 @@ def check_split(split: SplitForm, whole: fem.Form, constants: ParameterConstants
             f"The affine sum of {split.argument} differs from DOLFINx's assembly by {gap:.1e} of "
             f"its size, at ({constants.parameters.describe(mu)}), so it would be reduced wrongly. "
             f"{hint * (SCALAR.kind == 'c')}Check that all measures of a kind carry the same "
-            "subdomain_data; if so, report this form."
+            "subdomain_data, and pass L = 0 for a zero load. Otherwise report this form."
         )
 
 

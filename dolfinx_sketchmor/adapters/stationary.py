@@ -12,6 +12,8 @@ from dolfinx import fem
 
 from ..offline.assemble_model import model_parts
 from ..offline.basis import Basis
+from ..offline.greedy import Greedy
+from ..offline.pod import ExactPod, Pod
 from ..offline.problem import Problem
 from ..offline.settings import Settings
 from ..offline.sketcher import Sketcher
@@ -30,6 +32,7 @@ class StationaryProblem(Problem):
     def __init__(self, split: SplitProblem) -> None:
         self.space, self.comm = split.space, split.space.comm
         self.parameters, self._cancellations = split.constants.parameters, split.cancellations
+        self.methods = {"greedy": Greedy, "pod": Pod, "exact_pod": ExactPod}
         self._system: AffineSystem | None = None
         if not split.factors:
             self._system = split.system(lambda form: form.separable, split.inner_product)
@@ -89,7 +92,7 @@ class StationaryProblem(Problem):
         if system.quadratic and not settings.keep_basis:
             raise ValueError(
                 f"The quadratic outputs {sorted(system.quadratic)} need the basis vectors, which "
-                "are not kept. Keep the basis, or leave those outputs out."
+                "are not kept. Leave them out, or use a SketchedReducedBasis with keep_basis=True."
             )
         if settings.dual and not system.linear_outputs:
             raise ValueError("dual corrects linear outputs, and the forms have none. Add outputs.")

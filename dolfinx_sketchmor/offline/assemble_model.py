@@ -4,7 +4,6 @@ import numpy as np
 
 from ..online.outputs import Dual, Output
 from ..online.parts import NOT_CERTIFIED, ModelParts
-from ..online.projections import MinimalResidual, Projection
 from ..parameters.names import TrainingRange
 from .basis import Basis
 from .dual import correction
@@ -25,11 +24,11 @@ def model_parts(
         load=system.load.coefficients,
         lifting=system.lifting.coefficients,
         load_scales=system.load_scales,
-        projection=_stored_projection(basis),
+        projection=basis.final_projection(),
         estimator=basis.estimator(),
         outputs=_outputs(basis),
         duals={
-            name: Dual(_stored_projection(dual), dual.estimator(), correction(kind, basis, dual))
+            name: Dual(dual.final_projection(), dual.estimator(), correction(kind, basis, dual))
             for name, dual in duals.items()
             if kind
         },
@@ -44,12 +43,6 @@ def model_parts(
             **system.notes,
         },
     )
-
-
-def _stored_projection(basis: Basis) -> Projection:
-    """The projection as a file holds it, so that a loaded model gives the very same numbers."""
-    found = basis.projection()
-    return MinimalResidual(found.residual) if isinstance(found, MinimalResidual) else found
 
 
 def _outputs(basis: Basis) -> dict[str, Output]:

@@ -129,7 +129,7 @@ class Basis:
 
     def resketched(self, sketcher: Sketcher) -> Basis:
         """The same kept basis under another Θ, or for another system on the same space."""
-        other = Basis(sketcher, keep=True)
+        other = type(self)(sketcher, keep=True)
         other.projection_name = self.projection_name
         other.presumes_definite = self.presumes_definite
         for _, block in self.kept.blocks() if self.kept else ():
@@ -142,7 +142,7 @@ class Basis:
         rows, needed = self.sketcher.rows, FEWEST_ROWS_PER_VECTOR * len(self)
         doubt = (
             f"sketch_size={rows} is too small for a basis of size {len(self)}, so answers may be "
-            f"far less accurate than that basis allows. Use at least {needed}, or None."
+            f"far less accurate than that basis allows. Start again with at least {needed}."
         )
         return [doubt] if rows < needed else []
 
@@ -167,7 +167,7 @@ class Basis:
         return self._relative_residuals(self.estimator(), refine=True)
 
     def indicator(self, seed: np.random.SeedSequence) -> Indicator:
-        """The same under the working rows; where all of a sweep is needed, under Φ = ΓΘ."""
+        """The same under the working rows. A fresh Γ shortens them if no point can be skipped."""
         residual = self.working()
         if self.residual_may_jump:
             size, terms, rows = residual.images.shape
@@ -200,6 +200,11 @@ class Basis:
             with self.sketcher.watch("projection"):
                 self._projection = self._projected(self.projection_name)
         return self._projection
+
+    def final_projection(self) -> Projection:
+        """The same without training's caches, so a loaded model gives the very same numbers."""
+        found, self._projection = self.projection(), None
+        return MinimalResidual(found.residual) if isinstance(found, MinimalResidual) else found
 
     def _projected(self, name: str) -> Projection:
         if name == "galerkin":

@@ -15,7 +15,8 @@ _SEMIDEFINITE_SLACK = 1e-3
 _SCM_POINTS = 500
 _SCM_ANCHORS = 60
 _SCM_SHARPNESS = 0.5
-_ASK = "Pass ParametricForms the argument stability=: a lower bound of the inf-sup constant"
+_ASK = "Pass ParametricForms a lower bound of the inf-sup constant as stability=, and train again"
+_OR_SCM = "If a is coercive, stability='scm' finds one"
 
 
 class NoBound(Exception):
@@ -60,15 +61,15 @@ def _min_theta(system: AffineSystem, theta: np.ndarray) -> CoercivityBound:
             cause = "is indefinite" if sign == 0 else "is negative at some training points"
             raise NoBound(
                 f"The default bound, min-θ, needs semidefinite terms with positive coefficients, "
-                f"but the term with θ = {coefficient} {cause}. {_ASK}, or 'scm' if a is coercive."
+                f"but the term with θ = {coefficient} {cause}. {_ASK}. {_OR_SCM}."
             )
         if theta[:, i].all():
             anchor[i] = sign * np.exp(np.log(sign * theta[:, i]).mean())
     constant, _ = spectrum.minimum(anchor, float(least_in_box(anchor, lower, upper)))
     if constant <= 0 and not theta.all():
         raise NoBound(
-            "a is not coercive without the terms whose θ is zero at some training point, so min-θ "
-            f"gives no bound. {_ASK}, or 'scm' if a is coercive."
+            "Some coefficients of a are zero at a training point, and the other terms are not "
+            f"coercive, so min-θ gives no bound. {_ASK}. {_OR_SCM}."
         )
     if constant <= 0:
         raise NoBound(f"a is not coercive in the inner product, so min-θ gives no bound. {_ASK}.")

@@ -37,15 +37,6 @@ class PodSummary:
         """The square root of Δ^POD over the mean square, for each basis size from zero on."""
         return _relative_tails(self.singular_values)
 
-    def doubts(self) -> list[str]:
-        """A warning if the second sketch finds much larger errors than the first."""
-        doubt = (
-            f"An independent sketch finds a squared POD error of {self.checked_indicator:.1e}, "
-            f"where the one that chose the basis found {self.indicator:.1e}. Raise sketch_size."
-        )
-        allowed = _CHECK_SLACK**2 * self.indicator + 1e-20 * self.mean_square
-        return [doubt] if self.checked_indicator > allowed else []
-
     def __repr__(self) -> str:
         scale = self.mean_square or 1
         return (
@@ -53,6 +44,16 @@ class PodSummary:
             f"{np.sqrt(self.indicator / scale):.1e}, and "
             f"{np.sqrt(self.checked_indicator / scale):.1e} by a second sketch"
         )
+
+
+def pod_doubts(pod: PodSummary) -> list[str]:
+    """A warning if the second sketch finds much larger errors than the first."""
+    doubt = (
+        f"An independent sketch finds a squared POD error of {pod.checked_indicator:.1e}, "
+        f"where the one that chose the basis found {pod.indicator:.1e}. Raise sketch_size."
+    )
+    allowed = _CHECK_SLACK**2 * pod.indicator + 1e-20 * pod.mean_square
+    return [doubt] if pod.checked_indicator > allowed else []
 
 
 class Snapshots:

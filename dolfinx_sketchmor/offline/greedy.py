@@ -36,7 +36,8 @@ class Greedy(Method):
 
     def step(self, solver: Solver) -> str | None:
         """One pass through the loop of Algorithm 2, whose steps the comments number."""
-        # 5, 6. The sketched residual of the reduced solution at the training points.
+        # 5, 6. The sketched residual at the training points. Only sketched Galerkin draws a Γ;
+        # the other projections skip the points that cannot be the worst.
         residuals = self._residuals()
         worst = float(residuals.max())
         self._record(worst)
@@ -97,7 +98,7 @@ class Greedy(Method):
         return residuals
 
     def _snapshot(self, solver: Solver, mu: np.ndarray, worst: float) -> np.ndarray:
-        """The solution at `mu`, as accurate as a residual of `worst` must yet become."""
+        """The solution at `mu`, accurate enough to take the residual from `worst` to `tol`."""
         basis, target = self.basis, self.settings.target
         with basis.sketcher.watch("snapshots"):
             if not basis.kept:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .decomposition import Snapshots
+from .decomposition import Snapshots, pod_doubts
 from .method import Method, Step
 from .problem import Problem, Solver
 from .sketcher import Sketcher
@@ -71,7 +71,7 @@ class Pod(Method):
 
     def doubts(self, subject: str) -> list[str]:
         """Also the verdict of a second sketch, unless the rows are plainly too few."""
-        second = self.summary.doubts() if self.summary and not self.basis.doubts() else []
+        second = pod_doubts(self.summary) if self.summary and not self.basis.doubts() else []
         return second + super().doubts(subject)
 
 

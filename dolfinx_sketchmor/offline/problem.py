@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -47,7 +47,7 @@ class Numbering(Protocol):
         """Which owned dofs belong to a cell at the boundary."""
 
 
-class Space(Protocol):
+class Discretisation(Protocol):
     """Goes between the user's Functions and the vectors of owned entries that training uses."""
 
     @property
@@ -65,11 +65,13 @@ class Problem(Protocol):
     """A parametric problem. It never changes: fitting gives a new one. Calls are collective.
 
     `fit` is the training set and the `tol` that it was fitted to, if that made a difference.
+    `methods` has the `Method` that trains it for each value of the option `method`.
     """
 
     comm: MPI.Comm
-    space: Space
+    space: Discretisation
     parameters: Parameters
+    methods: Mapping[str, Any]
     fit: tuple[np.ndarray, float] | None = None
 
     @property

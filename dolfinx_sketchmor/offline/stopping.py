@@ -73,9 +73,9 @@ class Stopping:
         doubt = (
             f"relative_residual understates the error, by a factor of up to "
             f"{self.understatement:.0e}, so training checked itself with full solves. Do not judge "
-            "answers by it; use validate. If a has a penalty term or a very stiff part, add that "
-            "to inner_product. If the cause is a nearly zero field whose accuracy does not matter, "
-            "pass an inner_product, such as 'h1': then only the error of the whole solution counts."
+            "answers by it; use validate. The usual cause is a penalty term or a very stiff part. "
+            "If it is a nearly zero field that does not matter to you, pass an inner_product such "
+            "as 'h1': then only the error of the whole solution counts."
         )
         return [doubt] if self.understatement > _MISLEADING_RATIO else []
 

@@ -19,13 +19,11 @@ from .dual import copy_if_compliant
 from .given_basis import GivenBasis
 from .greedy import Greedy
 from .method import Method
-from .pod import ExactPod, Pod
 from .problem import Problem
 from .progress import Interrupted, Monitor, Stopwatch
 from .settings import Settings
 from .sketcher import Sketcher
-
-METHODS: dict[str, type[Method]] = {"greedy": Greedy, "pod": Pod, "exact_pod": ExactPod}
+from .stopping import Stopping
 
 
 class Training:
@@ -34,7 +32,7 @@ class Training:
     Attributes:
         primal: The method that builds the basis of the solution.
         duals: The same for the dual problem of each corrected output.
-        given_basis: What identifies the user's own vectors, if the basis began with them.
+        given_measures: What identifies the user's own vectors, if the basis began with them.
         certificates: How many certifying sketches have been drawn.
         has_foreign_sketches: Whether the sketches were loaded from a run whose Θ this one cannot
             reproduce, as P-SRHT on another partition.
@@ -50,7 +48,7 @@ class Training:
         basis = problem.basis(self._sketcher(problem, rows), mu, settings)
         self.primal = method(problem, basis, mu, settings)
         self.duals: dict[str, Method] = {}
-        self.given_basis: list[list[float]] = []
+        self.given_measures: list[list[float]] = []
         self.certificates = 0
         self.has_foreign_sketches = False
 
@@ -59,7 +57,7 @@ class Training:
         cls, problem: Problem, mu_train: np.ndarray, settings: Settings, vectors: list[np.ndarray]
     ) -> Training:
         """Nothing trained yet; or with the span of `vectors` as the basis, if there are any."""
-        start, method = perf_counter(), GivenBasis if vectors else METHODS[settings.method]
+        start, method = perf_counter(), GivenBasis if vectors else problem.methods[settings.method]
         problem = problem.fitted(mu_train, settings.tol)
         training = cls(problem, mu_train, settings, method, method.rows(settings, len(vectors)))
         training.watch.seconds["set-up"] += perf_counter() - start
@@ -103,19 +101,18 @@ class Training:
     def _dual_problem(self, name: str) -> Problem:
         return self.problem.with_system(self.problem.system.dual(name))
 
-    def add_dual(self, name: str, rows: int) -> Method:
-        """Begin an empty basis for the dual problem of an output."""
+    def new_dual(self, name: str, rows: int) -> Method:
+        """A greedy with an empty basis, for the dual problem of an output."""
         problem = self._dual_problem(name)
         basis = problem.basis(self._sketcher(problem, rows), self.mu_train, self.settings)
-        self.duals[name] = dual = Greedy(problem, basis, self.mu_train, self.settings)
-        dual.stopping.checks = False
-        return dual
+        return Greedy(problem, basis, self.mu_train, self.settings, stopping=Stopping(checks=False))
 
     def _begin_dual(self, name: str) -> None:
-        dual = self.add_dual(name, self.basis.sketcher.rows)
+        dual = self.new_dual(name, self.basis.sketcher.rows)
         if copy_if_compliant(self.basis, dual.basis, self.mu_train):
-            self.duals[name] = GivenBasis(dual.problem, dual.basis, self.mu_train, self.settings)
-            self.duals[name].finished = True
+            dual = GivenBasis(dual.problem, dual.basis, self.mu_train, self.settings)
+            dual.finished = True
+        self.duals[name] = dual
 
     def run(self, progress: bool | None, checkpoint: Callable[[bool], None]) -> None:
         """Do whatever is not finished. After Ctrl-C or a failed solve, the state is whole.
@@ -174,7 +171,7 @@ class Training:
         if is_changed and not settings.keep_basis:
             raise ValueError(
                 "Training cannot go on with keep_basis=False: it needs the basis vectors when new "
-                "points or a lower tol change how the forms are interpolated, or when 'srht' runs "
+                "points or a lower tol change how the forms are interpolated, or when 'srht' is "
                 "on another partition of the mesh. Train a new model."
             )
         self.mu_train, self.settings, self.has_foreign_sketches = mu_train, settings, False
@@ -199,7 +196,7 @@ class Training:
         """What the user should be warned of."""
         settings, doubts = self.settings, self.basis.doubts()
         if doubts and settings.sketch_size is None and not settings.keep_basis:
-            doubts[0] += " With keep_basis=False it cannot grow: start over with this max_size."
+            doubts[0] += " With keep_basis=False it cannot grow, so give max_size at the start."
         if settings.dual is True and not settings.keep_basis:
             doubts.append(
                 "dual=True with keep_basis=False gives the sketched correction, which can be worse "

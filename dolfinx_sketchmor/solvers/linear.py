@@ -126,7 +126,7 @@ class LinearSolver:
                 break
             if limit == _SINGULAR:
                 raise SolveError(
-                    "the matrix is singular, or the preconditioner is no direct solver"
+                    "the matrix is singular, or ksp_type is 'preonly' without a factorisation"
                 )
         if self._unconfirmed:
             warnings.warn(f"PETSc did not use the petsc_options {self._unconfirmed}.", stacklevel=2)

@@ -33,7 +33,7 @@ class Checkpoints:
                 raise self._occupied(different)
             return _resume(self.folder, problem, settings, bool(vectors))
         training = Training.start(problem, mu_train, settings, vectors)
-        training.given_basis = given
+        training.given_measures = given
         self.save(training)  # A folder that cannot be written should fail now, not after an hour.
         return training
 
@@ -49,14 +49,14 @@ class Checkpoints:
         folders.require_writable(problem.comm, self.folder)
         if (stored := folders.stored_request(self.folder, problem)) is None:
             return None
-        different = stored.differences(problem.comm, mu_train, settings, own.given_basis)
+        different = stored.differences(problem.comm, mu_train, settings, own.given_measures)
         is_ahead = stored.steps > own.steps
         if not different and (is_ahead or settings.tol < own.settings.tol):
             return _resume(self.folder, problem, settings)
         if not is_ahead:
             earlier = replace(settings, tol=stored.settings.tol, max_size=stored.settings.max_size)
             points = mu_train[: len(stored.mu_train)]
-            different = stored.differences(problem.comm, points, earlier, own.given_basis)
+            different = stored.differences(problem.comm, points, earlier, own.given_measures)
         if different:
             raise self._occupied(different)
         # The forms may have been interpolated anew since.

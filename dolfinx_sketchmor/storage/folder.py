@@ -22,7 +22,7 @@ from ..offline.given_basis import GivenBasis
 from ..offline.growing_arrays import VectorStore
 from ..offline.problem import Problem
 from ..offline.settings import MAX_ROWS, Settings
-from ..offline.training import METHODS, Training
+from ..offline.training import Training
 from ..online.archive import Archive, read_archive, remove_unfinished, write_archive
 from ..online.model_file import pack_model, unpack_model
 from ..online.parts import ModelParts
@@ -50,17 +50,17 @@ class Request:
     mu_train: np.ndarray
     settings: Settings
     fit: tuple[np.ndarray, float] | None
-    given_basis: list[list[float]]
+    given_measures: list[list[float]]
     steps: int
 
     def differences(
-        self, comm: MPI.Comm, mu_train: np.ndarray, settings: Settings, given_basis: list
+        self, comm: MPI.Comm, mu_train: np.ndarray, settings: Settings, given_measures: list
     ) -> list[str]:
         """What this run had otherwise. Its solver may differ: that mends a failed solve."""
         theirs = asdict(replace(self.settings, petsc_options=settings.petsc_options))
         same = {name: value == theirs[name] for name, value in asdict(settings).items()}
         same["mu_train"] = np.array_equal(self.mu_train, mu_train)
-        same["basis"] = comm.bcast(fingerprints.same_measures(given_basis, self.given_basis))
+        same["basis"] = comm.bcast(fingerprints.same_measures(given_measures, self.given_measures))
         return [name for name, is_same in same.items() if not is_same]
 
 
@@ -75,7 +75,7 @@ def save(folder: Path, training: Training, parts: ModelParts | None) -> None:
     header: dict[str, Any] = {
         "fingerprint": fingerprint(problem),
         "settings": {name: getattr(training.settings, name) for name in _SETTINGS},
-        "given_basis": training.given_basis,
+        "given_basis": training.given_measures,
         "fit": None if fit is None else {"count": len(fit[0]), "tol": fit[1]},
         "model": model,
         "duals": list(training.duals),
@@ -126,7 +126,7 @@ def _read_request(folder: Path, problem: Problem) -> Request:
             fit = mu_train[:count], require_number("the tol of the fit", header["fit"]["tol"])
         settings = Settings(**{name: header["settings"][name] for name in _SETTINGS})
         given = [[float(real), float(imag), float(n)] for real, imag, n in header["given_basis"]]
-        steps = FORMATS[METHODS[settings.method]](header, 0).steps()
+        steps = FORMATS[problem.methods[settings.method]](header, 0).steps()
         steps += sum(MethodFormat(header, i).steps() for i in range(1, len(header["spaces"])))
         return Request(mu_train, settings, fit, given, steps)
 
@@ -166,7 +166,7 @@ def load(folder: Path, problem: Problem, given: bool = False) -> tuple[Training,
         if aspect := first_difference(ours, header["fingerprint"]):
             raise ValueError(another(aspect))
         problem.check_request(mu_train, settings)
-        method = GivenBasis if given and is_untrained(archive) else METHODS[settings.method]
+        method = GivenBasis if given and is_untrained(archive) else problem.methods[settings.method]
         rows = [require_integer("rows", entry["rows"], 1, MAX_ROWS) for entry in header["spaces"]]
         linear = problem.system.linear_outputs
         names = [require_choice("a dual", name, linear) for name in header["duals"]]
@@ -176,9 +176,9 @@ def load(folder: Path, problem: Problem, given: bool = False) -> tuple[Training,
         require_integer("rows", rows[0], 1, len(digest))
     # Setting up communicates, so it stays out of the blocks in which one rank alone may fail.
     training = Training(problem, mu_train, settings, method, rows[0])
-    training.given_basis = request.given_basis
+    training.given_measures = request.given_measures
     for name, own_rows in zip(dict.fromkeys(names), rows[1:], strict=True):
-        training.add_dual(name, own_rows)
+        training.duals[name] = training.new_dual(name, own_rows)
     current = theta_digest(training.basis.sketcher, numbering)
     training.has_foreign_sketches = not same_theta(current, digest)
     with collectively(comm), _reopened(folder, header) as archive:
@@ -214,7 +214,7 @@ def _for_training(parts: ModelParts, training: Training) -> ModelParts:
             isinstance(system.stability, Coefficients)
             and fingerprints.same_coefficients(system.stability, formula, count)
         ):
-            reason = "The saved bounds assume another stability than the forms'. Call certify()."
+            reason = "The saved bounds used another stability than these forms. Call certify()."
             return replace(parts, certificate=None, why_no_bounds=reason)
     return parts
 

@@ -45,7 +45,7 @@ class SketchIdentity(NamedTuple):
         if aspect := self.difference(other):
             raise ValueError(
                 f"{subject} was made with another {aspect}, so it cannot be merged. Make all "
-                "sketches with the same forms, embedding, sketch_size and seed."
+                "sketches with the same forms and options, and for 'srht' the same partition."
             )
 
     def aligned(self, other: SketchIdentity, sketches: Sketches) -> Sketches:

@@ -9,8 +9,8 @@ from problems import thermal_block
 from dolfinx_sketchmor import ReducedModel, SketchedReducedBasis
 from dolfinx_sketchmor.adapters.forms import problem_of
 from dolfinx_sketchmor.offline.method import Method
-from dolfinx_sketchmor.offline.settings import Settings
-from dolfinx_sketchmor.offline.training import METHODS, Training
+from dolfinx_sketchmor.offline.settings import METHODS, Settings
+from dolfinx_sketchmor.offline.training import Training
 
 ROWS = 60
 
@@ -46,7 +46,7 @@ class SolvedByDolfinx:
 
     def __init__(self, example):
         self.example, self.solves, inner = example, 0, problem_of(example.forms)
-        for name in ("comm", "system", "check_request", "basis", "model"):
+        for name in ("comm", "methods", "system", "check_request", "basis", "model"):
             setattr(self, name, getattr(inner, name))
 
     def solver(self, petsc_options):
@@ -65,7 +65,7 @@ def test_every_method_trains_a_problem_of_another_class(method):
     example = thermal_block(8)
     mu, problem = example.sample(6).astype(default_scalar_type), SolvedByDolfinx(example)
     options = {"tol": 0, "max_size": 4, "method": method}
-    model = trained(problem, mu, METHODS[method], **options)
+    model = trained(problem, mu, problem.methods[method], **options)
     assert problem.solves == (4 if method == "greedy" else 6)
     rb = SketchedReducedBasis(example.forms, mu, sketch_size=ROWS, **options)
     assert_close(model.evaluate(mu).coefficients, rb.evaluate(mu).coefficients)

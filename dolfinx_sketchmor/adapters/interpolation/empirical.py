@@ -71,19 +71,19 @@ def interpolate(
     first, second = rng.choice(mu_train, (2, _CHECK_POINTS))
     between = first + rng.random((_CHECK_POINTS, 1)) * (second - first)
     gap = builder.absorb(between, np.inf, size, skip_undefined=True)
-    summary = f"{error:.1e} on the training set and {gap:.1e} between its points"
+    summary = f"an error of {error:.1e} on the training set and {gap:.1e} between its points"
     if gap > _USELESS:
         raise UnsupportedExpression(
-            f"contains {factor.text}, which is interpolated to {summary}. Use a denser mu_train, "
+            f"contains {factor.text}, which is interpolated with {summary}. Use a denser mu_train, "
             "or make the factor smoother in the parameters."
         )
     if gap > DOUBTFUL_INTERPOLATION * tolerance:
         warnings.warn(
-            f"{factor.text} is interpolated to {summary}. Use a denser mu_train.", stacklevel=2
+            f"{factor.text} is interpolated with {summary}. Use a denser mu_train.", stacklevel=2
         )
     builder.absorb(between, 1e-14, size + _CHECK_POINTS, skip_undefined=True)
     return Interpolant(
-        expansion, builder.indicator(size, chosen), f"{factor.text}: {size} terms, error {summary}"
+        expansion, builder.indicator(size, chosen), f"{factor.text}: {size} terms, {summary}"
     )
 
 

@@ -54,7 +54,7 @@ class FactorValues:
         if kind == "ridge" or (at_vertices and extract_type(parts, classes.GeometricFacetQuantity)):
             raise UnsupportedExpression(
                 f"contains {self.text} on {region.label}, where it cannot be interpolated. "
-                "Write it as a sum of terms θ(μ) g(x)."
+                "Write it as a sum of terms such as k**2*sin(x[0])."
             )
         orient_entities(mesh)
         if at_vertices:
