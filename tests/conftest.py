@@ -1,6 +1,7 @@
 """Markers, fixtures and reporting for a suite that runs real and complex, serial and under MPI."""
 
 import argparse
+import gc
 import os
 import shlex
 import shutil
@@ -55,6 +56,8 @@ def pytest_configure(config):
         config.addinivalue_line("markers", f"{name}: {meaning}")
     config.addinivalue_line("markers", "in_turns: with --share, each case runs in one build")
     config.addinivalue_line("markers", "slow: takes many seconds, so --quick leaves it out")
+    if PARALLEL:
+        gc.disable()  # See `garbage_collected_in_step`.
     if WORLD.rank > 0:
         # Other plugins need a reporter, so it is silenced and not removed.
         sink = open(os.devnull, "w")
@@ -121,6 +124,16 @@ def pytest_collectreport(report):
 
 def pytest_runtest_logreport(report):
     abort_job_on_failure(report)
+
+
+@pytest.fixture(autouse=PARALLEL)
+def garbage_collected_in_step():
+    """A dropped LinearProblem frees its solver collectively, so all ranks must collect at once.
+
+    Left to itself, Python collects when a rank has allocated enough, and the job then hangs.
+    """
+    yield
+    gc.collect(0)
 
 
 @pytest.fixture
