@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
@@ -12,6 +13,9 @@ from .operations import OPERATIONS
 
 T = TypeVar("T")
 _PRINT_LIMIT = 400
+# The text of a formula, and how tightly it binds. A name or a call binds as ATOM.
+Printed = tuple[str, int]
+ATOM = 9
 
 
 class Expression:
@@ -161,27 +165,55 @@ def fold(roots: Iterable[Expression], visit: Callable[[Expression, list[T]], T])
     return [results[root] for root in roots]
 
 
-def _format(node: Expression, operands: list[tuple[str, int]]) -> tuple[str, int]:
-    """The text of a node and how tightly it binds."""
+def _format(node: Expression, operands: list[Printed]) -> Printed:
     if node.op == "number":
-        if isinstance(node.value, complex):
-            return (f"({node.value:g})" if node.value.real else f"{node.value.imag:g}j"), 9
-        return f"{node.value:g}", 4 if node.value < 0 else 9
+        return format_number(node.value)
     if node.op == "parameter":
-        return node.value[1], 9
+        return format_name(node.value[1])
     if node.op == "table":
-        return "<table>", 9
+        return "<table>", ATOM
     if node.op == "entry":
-        return f"interpolant[{operands[1][0]}]", 9
-    _, _, symbol, precedence = OPERATIONS[node.op]
+        return f"interpolant[{operands[1][0]}]", ATOM
+    return format_operation(node.op, operands)
+
+
+def format_number(value: complex) -> Printed:
+    """A number to six digits. With a sign, it binds like the product that it looks like."""
+    if value.imag and value.real:
+        return f"({value:g})", ATOM
+    text = f"{value.imag:g}j" if value.imag else f"{value.real:g}"
+    return text, OPERATIONS["multiply"].precedence if text.startswith("-") else ATOM
+
+
+def format_name(name: str) -> Printed:
+    """A name. One such as ``"a-b"`` gets parentheses wherever it is an operand."""
+    return name, ATOM if re.fullmatch(r"[\w.]+(\[[\d,]+\])?", name) else -1
+
+
+def format_operation(op: str, operands: list[Printed], spaced: bool = False) -> Printed:
+    """The operation as Python reads it. One that has no symbol is written as a call."""
+    symbol, binds = OPERATIONS[op][2:] if op in OPERATIONS else (None, ATOM)
     if symbol is None:
-        text = f"{node.op}({', '.join(text for text, _ in operands)})"
+        text = f"{op}({', '.join(text for text, _ in operands)})"
+        if op == "not":  # No function: `not(a)*b` would negate the product.
+            binds = OPERATIONS["and"].precedence
     else:
-        needed = (precedence + (node.op == "power"), precedence + (node.op in ("divide", "power")))
-        left, right = (
-            text if binds >= least else f"({text})"
-            for (text, binds), least in zip(operands, needed, strict=True)
-        )
-        negation = node.op == "multiply" and left == "-1"
-        text = f"-{right}" if negation else f"{left}{symbol}{right}".replace("+ -", "- ")
-    return (text if len(text) <= _PRINT_LIMIT else text[:_PRINT_LIMIT] + "…"), precedence
+        # Powers group from the right, and comparisons chain.
+        is_strict = op in ("power", "less", "less_equal", "equal")
+        left = enclosed(operands[0], binds + is_strict)
+        right = enclosed(operands[1], binds + (is_strict or op == "divide"))
+        if op == "multiply" and right.startswith("-"):
+            right = f"({right})"
+        if op == "multiply" and left == "-1":
+            text = f"-{right}"
+        elif op == "add" and right.startswith("-"):
+            text = f"{left} - {right[1:]}"
+        else:
+            text = f"{left} {symbol.strip()} {right}" if spaced else f"{left}{symbol}{right}"
+    return (text if len(text) <= _PRINT_LIMIT else text[:_PRINT_LIMIT] + "…"), binds
+
+
+def enclosed(operand: Printed, least: int) -> str:
+    """The text of `operand`, in parentheses if it binds less tightly than `least`."""
+    text, binds = operand
+    return text if binds >= least else f"({text})"

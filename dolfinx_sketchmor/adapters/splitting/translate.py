@@ -1,16 +1,15 @@
 """Scalar UFL of the parameters as coefficient expressions."""
 
-import re
 from collections.abc import Callable, Mapping
 from enum import Flag, auto
+from functools import partial
 
 import numpy as np
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms import extract_arguments
-from ufl.algorithms.analysis import extract_constants
 from ufl.core.expr import Expr
 
+from ...formulas import expressions
 from ...formulas.expressions import Expression, apply, number, parameter
 from ...formulas.operations import OPERATIONS
 from ...parameters.names import Parameters
@@ -125,11 +124,48 @@ class Translator:
         return parameter(index, self._labels[index])
 
     def show(self, node: Expr) -> str:
-        """The text of `node`, with the parameters by name."""
-        names = {str(c): str(self(c)) for c in extract_constants(node) if not c.ufl_shape}
-        names |= {str(constant): name for name, constant in self._constants.items()}
-        names |= {str(arg): "vu"[arg.number()] for arg in extract_arguments(node)}
-        text = re.sub(r"\b[cv]_(\d+|\{\d+\})", lambda m: names.get(m[0], m[0]), str(node))
-        text = re.sub(r"\d\.\d{7,}(e-?\d+)?", lambda m: f"{float(m[0]):g}", text)
-        text = text.replace("-1 * ", "-").replace("+ -", "- ")
+        """The text of `node`, with the parameters by name. UFL's own omits needed parentheses."""
+        names = {constant: name for name, constant in self._constants.items()}
+        known: dict[int, expressions.Printed] = {}
+        operation = partial(expressions.format_operation, spaced=True)
+
+        def visit(part: Expr) -> expressions.Printed:
+            if id(part) not in known:
+                known[id(part)] = write(part, [visit(operand) for operand in part.ufl_operands])
+            return known[id(part)]
+
+        def write(part: Expr, operands: list[expressions.Printed]) -> expressions.Printed:
+            match part:
+                case classes.Constant() if part in names:
+                    return expressions.format_name(names[part])
+                case classes.Constant() if part.ufl_shape:
+                    values = part.value if np.any(part.value.imag) else part.value.real
+                    return str(values.tolist()), expressions.ATOM
+                case classes.Constant() | classes.ScalarValue() | classes.Zero():
+                    return expressions.format_number(self(part).value)
+                case classes.Argument() if part.number() < 2:
+                    return "vu"[part.number()], expressions.ATOM
+                case classes.Coefficient():
+                    return expressions.format_name(str(part))
+                case classes.Terminal():
+                    return str(part), expressions.ATOM
+                case classes.Variable():
+                    return operands[0]
+                case classes.Indexed(ufl_operands=(classes.Constant() as tensor, _)) if (
+                    tensor not in names and not part.ufl_free_indices
+                ):
+                    return expressions.format_number(self(part).value)
+                case classes.Indexed() | classes.Restricted():
+                    suffix = f"[{operands[1][0]}]" if operands[1:] else f"({part.side()!r})"
+                    base = expressions.enclosed(operands[0], expressions.ATOM)
+                    return base + suffix, expressions.ATOM
+                case classes.GT() | classes.GE():
+                    name = "less" if isinstance(part, classes.GT) else "less_equal"
+                    return operation(name, operands[::-1])
+                case classes.NE():
+                    return operation("not", [operation("equal", operands)])
+            name = part._ufl_handler_name_
+            return operation(_NAMES.get(name, name), operands)
+
+        text, _ = visit(node)
         return text if len(text) <= 300 else text[:300] + "…"
