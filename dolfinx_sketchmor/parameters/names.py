@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .tables import Table, named_columns
+from . import tables
+from .cells import as_numbers
+from .headers import Headers
 
 _WARNING_MARGIN = 0.25
 
@@ -24,11 +26,8 @@ class Parameters:
     def __init__(self, shapes: Mapping[str, tuple[int, ...]], dtype: Any) -> None:
         self.shapes = dict(shapes)
         self.dtype = np.dtype(dtype)
-        self.labels = [
-            f"{name}[{','.join(map(str, index))}]" if index else name
-            for name, shape in self.shapes.items()
-            for index in np.ndindex(shape)
-        ]
+        self._headers = Headers(self.shapes)
+        self.labels = self._headers.labels
 
     def __repr__(self) -> str:
         return ", ".join(
@@ -54,9 +53,11 @@ class Parameters:
         rows = values.reshape(-1, size)
         if np.count_nonzero(np.isfinite(rows)) < rows.size:
             row, column = np.argwhere(~np.isfinite(rows))[0]
+            place = f" in row {row} (counted from 0)" if values.ndim == 2 else ""
             raise ValueError(
-                f"{argument} must be finite, but {self.labels[column]} is {rows[row, column]} "
-                f"in row {row}. Remove or replace NaN and infinite values."
+                f"{argument} must be finite, but {self.labels[column]} is {rows[row, column]}"
+                f"{place}. Remove or replace such values; a file's empty or unreadable cell "
+                "becomes NaN."
             )
         return rows, values.ndim == 1
 
@@ -82,59 +83,68 @@ class Parameters:
         return {name: part.reshape(shape) for (name, shape), part in parts}
 
     def _flatten(self, mu: Any, argument: str) -> np.ndarray:
-        if isinstance(mu, np.ndarray):
-            return self._numbers(mu, argument)
-        if isinstance(mu, Mapping):
+        # A query takes microseconds, so the plain kinds come before any search for names.
+        kind = type(mu)
+        if (
+            (kind is np.ndarray and mu.dtype.kind not in "OV")
+            or (kind in (list, tuple) and tables.UNNAMED.issuperset(map(type, mu)))
+            or kind is float
+        ):
+            return as_numbers(mu, argument, self.dtype, self.labels)
+        if kind is dict or (kind is not list and isinstance(mu, Mapping)):
+            if kind is not dict and hasattr(mu, "data_vars"):
+                tables.require_one_batch_dimension(mu, self._headers, argument)
+            if mu.keys() != self.shapes.keys():
+                if not all(isinstance(column, list) for column in mu.values()):
+                    tables.refuse_misspelt(mu, list(self.shapes), self._headers, argument)
+                mu = tables.mapping_by_name(mu, self._headers, argument, self.dtype)
             return self._from_mapping(mu, argument)
-        if (columns := named_columns(mu)) is not None:
-            table = Table(columns, hasattr(mu, "columns"), argument, self._numbers)
-            return table.flatten(self.shapes, self.labels)
-        if isinstance(mu, list | tuple) and any(map(_has_names, mu)):
-            rows = [self.batch(item, f"{argument}[{i}]") for i, item in enumerate(mu)]
-            if not all(is_single for _, is_single in rows):
-                raise ValueError(f"{argument} is a list of batches. Give each item one value.")
-            return np.concatenate([row for row, _ in rows])
-        return self._numbers(mu, argument)
-
-    def _numbers(self, values: Any, argument: str) -> np.ndarray:
-        if isinstance(values, np.ma.MaskedArray) and values.mask.any():
-            raise ValueError(f"{argument} has masked entries. Remove or fill them.")
-        try:
-            array = np.asarray(values)
-        except (ValueError, TypeError) as error:
-            raise ValueError(
-                f"{argument} is not a rectangular array of numbers. Give every value the same "
-                f"length, or use a mapping with the names {list(self.shapes)}."
-            ) from error
-        if array.dtype.kind == "O" and array.ndim:  # As `to_numpy` gives for a mixed table.
-            with contextlib.suppress(ValueError):
-                array = np.array(array.tolist())
-        if array.dtype.kind not in "iufc":
-            raise ValueError(
-                f"{argument} must hold numbers, but is {values!r:.80}. Pass an array of numbers "
-                f"or a mapping with the names {list(self.shapes)}."
-            )
-        if array.dtype.kind == "c" and self.dtype.kind != "c":
-            if np.any(array.imag):
+        if kind not in (list, tuple):
+            if table := tables.as_table(mu, self._headers):
+                return table.flatten(self._headers, argument, self.dtype)
+            if isinstance(mu, str | bytes | os.PathLike) or hasattr(type(mu), "collect"):
                 raise ValueError(
-                    f"{argument} is complex, but the problem is real. Pass real values, or "
-                    "reduce the problem in a complex build of DOLFINx."
+                    f"{argument} must hold numbers, but is {mu!r:.80}. Read a file or collect a "
+                    f"lazy table first, or pass a mapping with the names {list(self.shapes)}."
                 )
-            array = array.real
-        return array.astype(self.dtype, copy=False)
+        if records := tables.as_records(mu, self._headers):
+            return self._from_records(records, argument)
+        return as_numbers(mu, argument, self.dtype, self.labels)
+
+    def _from_records(self, records: Sequence[Any], argument: str) -> np.ndarray:
+        rows, is_wide = [], False
+        for index, record in enumerate(records):
+            place = f"{argument}[{index}]"
+            if isinstance(record, Mapping) and record.keys() != self.shapes.keys():
+                record = tables.mapping_by_name(record, self._headers, place, self.dtype)
+                is_wide = True
+            row, is_single = self.batch(record, place)
+            if not is_single:
+                raise ValueError(f"{argument} is a list of batches. Give each item one value.")
+            rows.append(row)
+        values = np.concatenate(rows)
+        if is_wide and isinstance(records[0], Mapping):
+            # A sweep over a misspelt name leaves the parameter itself the same in all records.
+            varies = self.split(np.any(values != values[0], axis=0))
+            fixed = [name for name in self.shapes if not varies[name].any()]
+            tables.refuse_misspelt(records[0], fixed, self._headers, f"{argument}[0]")
+        return values
+
+    def _in_order(self, name: str, values: Any, argument: str) -> Any:
+        """One parameter's values, by name if they are labelled with all of its entries."""
+        headers = Headers({name: self.shapes[name]})
+        table = tables.as_table(values, headers)
+        if table is None or table.match(headers)[name].fault:
+            return values
+        return table.by_name(headers, argument, self.dtype)[name]
 
     def _from_mapping(self, mu: Mapping[str, Any], argument: str) -> np.ndarray:
-        if mu.keys() != self.shapes.keys():
-            unknown = [name for name in mu if name not in self.shapes]
-            missing = [name for name in self.shapes if name not in mu]
-            raise ValueError(
-                f"{argument} "
-                + (f"has the unknown names {unknown}" if unknown else f"lacks {missing}")
-                + f". Give exactly the parameters {list(self.shapes)}."
-            )
         parts: list[np.ndarray] = []
         for name, shape in self.shapes.items():
-            values = self._numbers(mu[name], f"{argument}[{name!r}]")
+            values, place = mu[name], f"{argument}[{name!r}]"
+            if shape and not tables.is_unnamed(values):
+                values = self._in_order(name, values, place)
+            values = as_numbers(values, place, self.dtype, self._headers.entries[name])
             if values.shape == shape or (shape == (1,) and values.ndim == 0):
                 parts.append(values.reshape(-1))
             elif values.ndim and (values.shape[1:] or (1,)) == (shape or (1,)):
@@ -145,17 +155,14 @@ class Parameters:
                     "leading axis for a batch."
                 )
         counts = {len(part) for part in parts if part.ndim == 2}
+        if not counts:
+            return np.concatenate(parts)
         if len(counts) > 1:
             raise ValueError(
                 f"{argument} mixes batches of lengths {sorted(counts)}. Give them one length."
             )
-        return np.concatenate(
-            [np.broadcast_to(part, (*counts, part.shape[-1])) for part in parts], axis=-1
-        )
-
-
-def _has_names(item: Any) -> bool:
-    return hasattr(item, "keys") or hasattr(item, "_asdict")
+        parts = [p if p.ndim == 2 else np.broadcast_to(p, (*counts, len(p))) for p in parts]
+        return np.concatenate(parts, axis=-1)
 
 
 @dataclass(frozen=True)
