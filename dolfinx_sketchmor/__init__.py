@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from .parameters.sampling import LogUniform, ParameterRanges, Uniform
     from .reduced_basis import SketchedReducedBasis
     from .snapshot_sketch import SnapshotSketch
-    from .solvers.linear import SolveError
+    from .solvers.failures import SolveError
 
 __version__ = "0.1.0"
 
@@ -45,7 +45,7 @@ _MODULES = {
     "ReducedModel": "online.model",
     "SketchedReducedBasis": "reduced_basis",
     "SnapshotSketch": "snapshot_sketch",
-    "SolveError": "solvers.linear",
+    "SolveError": "solvers.failures",
     "Uniform": "parameters.sampling",
 }
 

@@ -13,7 +13,9 @@ import numpy as np
 from .distributed.ranks import any_rank, collectively, require_same_on_all_ranks
 from .offline.problem import Problem
 from .offline.settings import Settings
+from .offline.training import Training
 from .parameters.options import require_choice, require_number, require_path
+from .parameters.sets import is_among
 from .solvers.linear import LinearSolver
 from .storage.checkpoints import Checkpoints
 
@@ -56,6 +58,28 @@ def require_valid_solver(problem: Problem, settings: Settings) -> None:
     if settings.petsc_options:
         matrix = problem.system.inner_product.free_matrix
         LinearSolver(matrix, {}, settings.petsc_options).destroy()
+
+
+def revised_training_set(training: Training, more: Any, drop: Any) -> np.ndarray:
+    """The training set after ``extend(more, drop=drop)``. Repeating that call changes nothing."""
+    problem, points = training.problem, training.mu_train
+    for argument, value in {"mu_train": more, "drop": drop}.items():
+        require_same_on_all_ranks(problem.comm, argument, value is None, "Pass it on all.")
+    if more is not None:
+        more = problem.training_set(more)
+        points = np.vstack([points, more[~is_among(more, points)]])
+    if drop is None:
+        return points
+    drop = problem.values(drop, "drop")
+    for value in drop[~is_among(drop, np.vstack([points, training.dropped]))]:
+        raise ValueError(
+            f"drop has ({problem.parameters.describe(value)}), which is no training point. Pass "
+            "rows of the training set with all their digits, such as the mu of a SolveError."
+        )
+    points = points[~is_among(points, drop)]
+    if not len(points):
+        raise ValueError("drop leaves no training point. Pass others as mu_train in the same call.")
+    return points
 
 
 def own_vectors(problem: Problem, basis: Any, method: str) -> list[np.ndarray]:

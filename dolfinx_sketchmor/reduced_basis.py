@@ -6,13 +6,13 @@ import os
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
-from typing import Any
+from functools import partial
+from typing import Any, NoReturn
 
 import numpy as np
 
 from . import arguments
 from .adapters.forms import ParametricForms, problem_of, with_problem
-from .distributed.arrays import destroying
 from .distributed.ranks import blas_threads, collectively, require_same_on_all_ranks, thread_count
 from .offline.certify import Certification, certificate_doubts, certify
 from .offline.decomposition import PodSummary
@@ -24,12 +24,20 @@ from .offline.validation import Validation, validate
 from .online.model import Evaluation, ReducedModel
 from .online.parts import ModelParts
 from .parameters.options import require_choice, require_integer, require_number
-from .solvers.linear import SolveError
+from .solvers.failures import LackOfMeans, SolveError
 from .storage import folder as folders
 from .storage.checkpoints import Checkpoints
-from .system.affine import AffineSystem
 
 PathLike = str | os.PathLike[str]
+_HOW_TO_DROP = (
+    "To train on without that point, catch this error and call "
+    "error.reduced_basis.extend(drop=error.mu)."
+)
+
+
+def _warn(doubts: list[str], stacklevel: int = 3) -> None:
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=stacklevel)
 
 
 class SketchedReducedBasis:
@@ -42,7 +50,7 @@ class SketchedReducedBasis:
     Args:
         forms: The problem.
         mu_train: The training set: an array (count, parameters), a mapping from names to arrays,
-            a list of mappings, or a pandas DataFrame.
+            a list of mappings, or a table such as a DataFrame.
         tol: The greedy stops when the relative residual is at most this at every training point,
             unless a full solve then finds an error ten times as large; POD, when the snapshots'
             relative root mean square error is. With 0, training runs to `max_size` without a
@@ -68,7 +76,7 @@ class SketchedReducedBasis:
         checkpoint: A folder for the state of training. The same call resumes from it, with other
             `petsc_options` if need be.
         checkpoint_interval: The seconds between checkpoints. A killed run loses at most this
-            and one step.
+            and one step; SIGTERM, only the step that it interrupts.
 
     Raises:
         ValueError: For a bad argument.
@@ -115,6 +123,7 @@ class SketchedReducedBasis:
         progress = arguments.checked_progress(problem, progress)
         vectors = arguments.own_vectors(problem, basis, method)
         settings = replace(settings, max_size=max(settings.max_size, len(vectors)))
+        _warn(problem.doubts())
         self._training = checkpoints.begin(problem, mu_train, settings, vectors)
         self._train(progress, checkpoints)
 
@@ -125,10 +134,12 @@ class SketchedReducedBasis:
         except (Interrupted, SolveError) as error:
             self._publish()
             error.reduced_basis = self
+            is_at_a_point = isinstance(error, SolveError) and error.mu is not None
+            if is_at_a_point and not isinstance(error.__cause__, LackOfMeans):
+                error.args = (f"{error} {_HOW_TO_DROP}",)
             raise
         self._publish()
-        for doubt in doubts + self._training.doubts():
-            warnings.warn(doubt, stacklevel=3)
+        _warn(doubts + self._training.doubts(), stacklevel=4)
 
     def _publish(self, parts: ModelParts | None = None) -> None:
         """Make the present state the one that answers queries."""
@@ -137,7 +148,6 @@ class SketchedReducedBasis:
             self._parts = parts or training.parts()
         self._model, self._basis = ReducedModel(self._parts), training.basis.kept
         self._problem, self._forms = training.problem, with_problem(self._forms, training.problem)
-        self._solver = self._problem.solver(training.settings.petsc_options)
         self._is_whole = True
 
     def _require_whole(self, call: str) -> None:
@@ -194,24 +204,28 @@ class SketchedReducedBasis:
 
     def solve(self, mu: Any, *, size: int | None = None) -> Any:
         """The reduced solution as a new ``fem.Function``; on the first `size` vectors if given."""
-        basis, value = self._kept_basis("solve"), self._problem.values(mu, "mu", single=True)
+        self._kept_basis("solve")
+        value = self._problem.values(mu, "mu", single=True)
         require_same_on_all_ranks(self._problem.comm, "size", size, "Pass one value on all.")
         model = self._model if size is None else self._model.truncate(size)
+        _warn(self._problem.doubts())
+        return self._solution(value, model)
+
+    def _solution(self, mu: np.ndarray, model: ReducedModel) -> Any:
         with self._threads():
-            coordinates = model.evaluate(value[None]).coefficients[0]
-            return self._problem.solution(value, basis.combine(coordinates))
+            coordinates = model.evaluate(mu[None]).coefficients[0]
+            return self._problem.solution(self._reconstructed(mu, coordinates))
+
+    def _reconstructed(self, mu: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        return self._problem.lifted(mu, self._kept_basis("solve").combine(coordinates))
 
     def solve_full(self, mu: Any) -> Any:
-        """The finite element solution as a new ``fem.Function``."""
+        """The finite element solution as a new ``fem.Function``, from DOLFINx's own assembly."""
         value = self._problem.values(mu, "mu", single=True)
-        return self._problem.solution(value, self._solve_full(value)[1])
-
-    def _solve_full(self, mu: np.ndarray) -> tuple[AffineSystem, np.ndarray]:
-        exact = self._problem.exact_at(mu)
-        if exact is self._problem:
-            return exact.system, self._solver.solve(mu)
-        with destroying(exact.solver(self._training.settings.petsc_options)) as (solver,):
-            return exact.system, solver.solve(mu)
+        _warn(self._problem.doubts())
+        with self._problem.solved(value, self._training.settings.petsc_options) as full:
+            _warn(full.doubts)
+            return self._problem.solution(full.values)
 
     def _kept_basis(self, call: str) -> VectorStore:
         if self._basis is None:
@@ -231,13 +245,15 @@ class SketchedReducedBasis:
     def write(self, path: PathLike, mu: Any) -> None:
         """Write the reduced solutions at `mu` for ParaView, as time steps of a .pvd or .bp."""
         self._kept_basis("write")
-        solutions = map(self.solve, self._problem.values(mu, "mu"))
+        solutions = (self._solution(value, self._model) for value in self._problem.values(mu, "mu"))
+        _warn(self._problem.doubts())
         self._problem.write(arguments.shared_path(self._problem, "path", path), solutions)
 
     def extend(
         self,
         mu_train: Any = None,
         *,
+        drop: Any = None,
         tol: float | None = None,
         max_size: int | None = None,
         petsc_options: Mapping[str, Any] | None = None,
@@ -248,7 +264,8 @@ class SketchedReducedBasis:
         """Train further, which withdraws any certificate.
 
         Args:
-            mu_train: Points to add to the training set.
+            mu_train: Points to add to the training set, unless it has them already.
+            drop: Points to take out of it, such as the ``mu`` of a `SolveError`.
             tol: A new tolerance.
             max_size: A new limit on the whole basis.
             petsc_options: New options for the full solves, in place of the earlier ones.
@@ -264,26 +281,25 @@ class SketchedReducedBasis:
         settings = arguments.shared_settings(problem, **options)
         require_integer("max_size", settings.max_size, self.size)
         arguments.require_valid_solver(problem, settings)
-        require_same_on_all_ranks(problem.comm, "mu_train", mu_train is None, "Pass it on all.")
-        more = training.mu_train[:0] if mu_train is None else problem.training_set(mu_train)
+        mu_train = arguments.revised_training_set(training, mu_train, drop)
         progress = arguments.checked_progress(problem, progress)
         checkpoints = arguments.shared_checkpoints(problem, checkpoint, checkpoint_interval)
-        resumed = checkpoints.successor(training, more, settings)
-        self._solver.destroy()
+        _warn(problem.doubts())
+        resumed = checkpoints.successor(training, mu_train, settings)
         if resumed:
             self._training = resumed
         else:
-            self._revise(more, settings)
+            self._revise(mu_train, settings)
         self._publish()
         if not resumed:
             checkpoints.save(training)
         self._train(progress, checkpoints)
 
-    def _revise(self, more_mu: np.ndarray, settings: Settings) -> None:
+    def _revise(self, mu_train: np.ndarray, settings: Settings) -> None:
         self._is_whole = False
         try:
             with self._threads():
-                self._training.revise(more_mu, settings)
+                self._training.revise(mu_train, settings)
         except ValueError:
             self._is_whole = True  # A request is refused before anything changes.
             raise
@@ -304,6 +320,7 @@ class SketchedReducedBasis:
 
         Raises:
             ValueError: If a vector of the reduced space refutes the forms' `stability`.
+            ImportError: At once, if the stability constant needs SLEPc and that is missing.
         """
         self._kept_basis("certify")
         self._require_whole("certify")
@@ -313,20 +330,24 @@ class SketchedReducedBasis:
             require_choice("embedding", embedding, ("rademacher", "gaussian"))
         options = delta, embedding, sketch_size
         require_same_on_all_ranks(comm, "An argument of certify", options, "Pass the same on all.")
+        _warn(self._problem.doubts())
         with blas_threads(1):
             parts, report = certify(self._training, self._parts, *options)
             doubts = certificate_doubts(self._training, parts)
         self._parts, self._model = parts, ReducedModel(parts)
-        for doubt in doubts:
-            warnings.warn(doubt, stacklevel=2)
+        _warn(doubts)
         return report
 
     def validate(self, mu_test: Any) -> Validation:
-        """Compare with a full solve at each test value. ``print`` the result for a table."""
-        basis = self._kept_basis("validate")
+        """Compare with `solve_full` at each test value. ``print`` the result for a table."""
+        self._kept_basis("validate")
         values = self._problem.training_set(mu_test, "mu_test")
+        _warn(self._problem.doubts())
+        solved = partial(self._problem.solved, petsc_options=self._training.settings.petsc_options)
         with self._threads():
-            return validate(self._parts, values, basis.combine, self._solve_full)
+            validation, doubts = validate(self._parts, values, self._reconstructed, solved)
+        _warn(doubts)
+        return validation
 
     def save(self, folder: PathLike) -> None:
         """Write the model, the basis and the state of training. A failure spares an older save."""
@@ -351,6 +372,23 @@ class SketchedReducedBasis:
                 stacklevel=2,
             )
         return self
+
+    def __copy__(self) -> SketchedReducedBasis:
+        """A reduction that trains on by itself, with its own copy of the basis."""
+        self._require_whole("copy")
+        other = type(self).__new__(type(self))
+        vars(other).update(vars(self), _training=(training := self._training.copy()))
+        other._basis = training.basis.kept
+        return other
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> SketchedReducedBasis:
+        return self.__copy__()
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "A SketchedReducedBasis cannot be pickled, as it holds a mesh and PETSc objects. "
+            "Pickle rb.model, which gives outputs and estimates; or use rb.save and load."
+        )
 
     def __repr__(self) -> str:
         settings = self._training.settings

@@ -6,7 +6,7 @@ import copy
 import os
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 from mpi4py import MPI
 
@@ -19,9 +19,10 @@ from .distributed.ranks import blas_threads, collectively, require_same_on_all_r
 from .offline.decomposition import PodSummary, Snapshots, pod_doubts
 from .offline.progress import Stopwatch
 from .offline.settings import MAX_ROWS
-from .offline.sketcher import Sketcher, Sketches
+from .offline.sketcher import Sketcher, Sketches, require_room
 from .online.model import ReducedModel
 from .parameters.options import require_choice, require_integer
+from .parameters.sets import is_among
 from .storage.fingerprint import fingerprint, theta_digest
 from .storage.sketch_file import OPTIONS, SketchIdentity, read_options, read_sketch, write_sketch
 
@@ -61,6 +62,7 @@ class SnapshotSketch:
         )
         self._mu = np.empty((0, len(problem.parameters.labels)), problem.parameters.dtype)
         problem.check_request(self._mu, settings)
+        require_room(problem.system, rows, 1)
         sketcher = Sketcher.for_training(problem.system, settings, rows, Stopwatch())
         self._snapshots = Snapshots(sketcher, keep=False)
         self._identity = SketchIdentity(
@@ -86,7 +88,12 @@ class SnapshotSketch:
         vector = problem.space.entries("snapshot", snapshot)
         require_same_on_all_ranks(problem.comm, "mu", mu is None, "Pass it on all ranks.")
         values = self._mu[:0] if mu is None else problem.values(mu, "mu", single=True)[None]
+        self._warn_of_changes()
         self._take(problem.system.inner_product.without_lifting(vector[None]), values)
+
+    def _warn_of_changes(self) -> None:
+        for doubt in self._problem.doubts():
+            warnings.warn(doubt, stacklevel=3)
 
     def _take(self, block: np.ndarray, mu: np.ndarray) -> None:
         with blas_threads(1):
@@ -96,12 +103,16 @@ class SnapshotSketch:
     def solve(self, mu: Any, *, petsc_options: Mapping[str, Any] | None = None) -> None:
         """Solve the full problem at each value of a batch, and take the solutions.
 
+        Values that the sketch has already are skipped, so an interrupted call can be repeated.
+
         Raises:
             SolveError: If a solve fails. The solutions before it have been taken.
         """
         options = shared_settings(self._problem, petsc_options=petsc_options).petsc_options
+        values = self._problem.values(mu, "mu")
+        self._warn_of_changes()
         with destroying(self._problem.solver(options)) as (solver,):
-            for value in self._problem.values(mu, "mu"):
+            for value in values[~is_among(values, self._mu)]:
                 self._take(solver.solve(value)[None], value[None])
 
     def merge(self, other: SnapshotSketch) -> None:
@@ -140,8 +151,7 @@ class SnapshotSketch:
         with collectively(comm):
             for identity, _, _ in groups.values():
                 self._identity.require("The sketch of another group", identity)
-        merged = copy.copy(self)
-        merged._snapshots = Snapshots(self._snapshots.sketcher, keep=False)
+        merged = self._with(Snapshots(self._snapshots.sketcher, keep=False))
         merged._mu = np.vstack([mu for _, _, mu in groups.values()])
         for root, (identity, count, _) in groups.items():
             received = Snapshots(self._snapshots.sketcher, keep=False)
@@ -187,7 +197,8 @@ class SnapshotSketch:
         path = shared_path(self._problem, "path", path)
         with collectively(self._problem.comm):
             if self._problem.comm.rank == 0:
-                write_sketch(path, self._identity, self._snapshots.sketches, self._mu)
+                sketches, parameters = self._snapshots.sketches, self._problem.parameters
+                write_sketch(path, self._identity, sketches, self._mu, parameters)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], forms: ParametricForms) -> SnapshotSketch:
@@ -206,6 +217,24 @@ class SnapshotSketch:
             sketches, self._mu = read_sketch(path, self._identity, like, problem.parameters)
         self._snapshots.append(sketches)
         return self
+
+    def _with(self, snapshots: Snapshots) -> SnapshotSketch:
+        other = type(self).__new__(type(self))
+        vars(other).update(vars(self), _snapshots=snapshots)
+        return other
+
+    def __copy__(self) -> SnapshotSketch:
+        """A sketch that takes further snapshots by itself."""
+        return self._with(copy.deepcopy(self._snapshots))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> SnapshotSketch:
+        return self.__copy__()
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "A SnapshotSketch cannot be pickled, as it holds a mesh and PETSc objects. Use its "
+            "save and load, or allgather; or pickle the model that pod returns."
+        )
 
     def __repr__(self) -> str:
         options = ", ".join(f"{name}={value!r}" for name, value in self._identity.options.items())

@@ -39,12 +39,13 @@ def square(comm):
     return mesh.create_mesh(comm, cells[own], element, points[own])
 
 
-def stored_problem(stability=None, interpolated=False):
+def stored_problem(stability=None, interpolated=False, on_cut=False):
     domain = square(MPI.COMM_WORLD)
     V = fem.functionspace(domain, ("Lagrange", 1))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
     nu, speed, inflow = (constant(domain, 1) for _ in range(3))
     source = ufl.exp(speed * x[0] / 4) if interpolated else 1 + ufl.sqrt(speed) * x[0] * x[1]
+    source = source * ufl.sqrt(speed - 1.2) if on_cut else source
     return Problem(
         (nu * inner(grad(u), grad(v)) + speed * inner(x[1] * u.dx(0), v)) * ufl.dx,
         inner(source, v) * ufl.dx,
@@ -62,7 +63,8 @@ CASES = {
     "minres": ({}, {"dual": "improved"}, True),
     "pod": ({"stability": "scm"}, {"method": "pod", "projection": "galerkin"}, True),
     "given": ({"stability": "given"}, {"projection": "sketched_galerkin"}, False),
-    "interpolated": ({"interpolated": True}, {}, False),
+    "interpolated": ({"interpolated": True}, {}, True),
+    "cut": ({"on_cut": True}, {}, False),
 }
 
 
@@ -92,5 +94,5 @@ def write(name, arguments, options, keep_folder):
 
 
 if __name__ == "__main__":
-    for name in ["minres"] if COMPLEX else CASES:
+    for name in ["minres", "cut"] if COMPLEX else ["pod", "interpolated"]:
         write(name, *CASES[name])

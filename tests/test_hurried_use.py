@@ -1,5 +1,7 @@
 """What a hurried user passes either works, or gets a clear error on every rank."""
 
+import os
+import resource
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -12,6 +14,8 @@ from problems import Problem, block_measure, constant, side_dofs, thermal_block
 from ufl import grad, inner
 
 from dolfinx_sketchmor import ReducedModel, SketchedReducedBasis, SnapshotSketch, SolveError
+from dolfinx_sketchmor.distributed.memory import memory_limit
+from dolfinx_sketchmor.offline import sketcher
 
 WORLD = MPI.COMM_WORLD
 parallel = pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
@@ -174,6 +178,27 @@ def test_bad_calls_are_named_and_change_nothing(rb, call, message):
     assert rb.size == model.size
 
 
+def test_a_sketch_that_cannot_fit_in_memory_is_refused_at_once(block, rb, monkeypatch):
+    monkeypatch.setattr(sketcher, "memory_limit", lambda comm: 10**8)
+    small = SketchedReducedBasis(block.forms, np.ones(4), sketch_size=10**5)
+    monkeypatch.delattr(sketcher.Sketcher, "embed")
+    for call in (
+        lambda: SketchedReducedBasis(block.forms, block.sample(100), sketch_size=10**7),
+        lambda: SnapshotSketch(block.forms, sketch_size=10**7),
+        lambda: rb.certify(sketch_size=10**7),
+        lambda: small.extend(block.sample(100)),
+    ):
+        with pytest.raises(ValueError, match=r"sketch_size is 10.* GB.*smaller sketch_size"):
+            call()
+    assert small.converged
+
+
+def test_the_memory_limit_heeds_that_of_the_process(monkeypatch):
+    assert 10**8 < memory_limit(WORLD) <= os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    monkeypatch.setattr(resource, "getrlimit", lambda _: (1000 + WORLD.rank, -1))
+    assert memory_limit(WORLD) == 1000
+
+
 def test_calls_that_need_the_basis_say_so(block):
     rb = SketchedReducedBasis(block.forms, block.sample(3), keep_basis=False)
     for call in (rb.solve, rb.validate, lambda _: rb.certify(), lambda _: rb.basis_function(0)):
@@ -220,6 +245,7 @@ def test_a_zero_load_gives_an_empty_basis_that_works(block, shared_tmp_path):
             rb.basis_function(0), np.ones(4) if rank else None
         ),
         lambda rb, rank: rb.extend(np.ones(4) if rank else None),
+        lambda rb, rank: rb.extend(drop=np.ones(4) if rank else None),
         lambda rb, rank: rb.extend(tol=1e-3 if rank else None),
         lambda rb, rank: rb.solve(np.full(4, 1 + rank)),
         lambda rb, rank: rb.validate(np.full(4, 1 + rank)),

@@ -59,7 +59,9 @@ class Assembler:
                     ufl.Integral(integrand, kind, domain, len(kernels), region.metadata, None)
                 )
         if kernels:
-            self._compiled = fem.compile_form(mesh.comm, ufl.Form(kernels), {"scalar_type": SCALAR})
+            self._compiled = fem.compile_form(
+                mesh.comm, ufl.Form(kernels), form_compiler_options={"scalar_type": SCALAR}
+            )
 
     def assemble(self, parts: Sequence[Part]) -> Any:
         """The local matrix or vector of the sum of `parts`."""

@@ -13,6 +13,7 @@ from ufl.domain import extract_domains
 
 from ..distributed.arrays import SCALAR
 from ..distributed.ranks import private_comm, require_same_on_all_ranks
+from .internals import contains
 from .splitting.scalarize import deep_recursion
 
 _KINDS = {
@@ -73,8 +74,8 @@ def require_linear(
             "Constants and measures on one mesh."
         )
     for argument in form.arguments():
-        own = getattr(argument.ufl_function_space(), "_cpp_object", None)
-        if own is None or not (space._cpp_object.contains(own) and own.contains(space._cpp_object)):
+        own = argument.ufl_function_space()
+        if not (contains(space, own) and contains(own, space)):
             raise ValueError(
                 f"{name} has a trial or test function of another function space than the test "
                 "function of a. Take all of them from one FunctionSpace object."

@@ -1,14 +1,11 @@
-"""The user's Constants as parameters, and the other data as it was at the start."""
+"""The user's Constants as parameters."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
-from ufl.algorithms.analysis import extract_coefficients, extract_constants
-from ufl.core.expr import Expr
 
 from ..distributed.arrays import SCALAR
 from ..parameters.names import Parameters
@@ -45,17 +42,6 @@ class ParameterConstants:
         self.by_name = dict(constants)
         shapes = {name: tuple(constant.ufl_shape) for name, constant in constants.items()}
         self.parameters = Parameters(shapes, SCALAR)
-        self._copies: dict[Expr, Expr] = {}
-
-    def frozen(self, expression: Expr | ufl.Form) -> Any:
-        """The same with copies of its Functions and fixed Constants, which the user may change."""
-        for function in extract_coefficients(expression):
-            if function not in self._copies:
-                self._copies[function] = function.copy()
-        for constant in extract_constants(expression):
-            if constant not in self._copies and constant not in set(self.by_name.values()):
-                self._copies[constant] = fem.Constant(constant.ufl_domain(), constant.value.copy())
-        return ufl.replace(expression, self._copies)
 
     def current(self) -> np.ndarray:
         """The flat vector that they hold."""

@@ -1,7 +1,8 @@
 """Dirichlet conditions as an affine sum of boundary values."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,20 @@ from ufl.core.expr import Expr
 
 from ..distributed.arrays import SCALAR
 from ..distributed.ranks import any_rank, require_same_on_all_ranks
+from ..formulas.coefficients import Coefficients
 from ..formulas.expressions import ONE, Expression
 from ..system.terms import LocalTerm
 from .constants import ParameterConstants
+from .data import ReadData
+from .internals import contains, stored_values, unwrapped
 from .numbering import cell_dofs
 from .space import Space, subfunction
-from .splitting.scalarize import UnsupportedExpression, lowered, reading
+from .splitting.scalarize import UnsupportedExpression, deep_recursion, lowered, reading
 from .splitting.separate import Separator
 
 Pieces = Iterator[tuple[Expression, np.ndarray]]
+# Writes one condition's values, for what the Constants hold, into the owned and ghost entries.
+Setter = Callable[[np.ndarray], None]
 
 
 @dataclass(frozen=True)
@@ -41,23 +47,46 @@ class DirichletProfile:
     V: fem.FunctionSpace
 
 
+def listed(bcs: Any) -> list[Any]:
+    """The argument `bcs` as a list of its own."""
+    return list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
+
+
+def boundary_values(setters: Sequence[Setter], space: Space) -> np.ndarray:
+    """The owned entries as DOLFINx sets them, zero at the free dofs."""
+    values = np.zeros(space.local_size, SCALAR)
+    for setter in setters:
+        setter(values)
+    return values[: space.owned]
+
+
 class BoundaryData:
     """The conditions in order; where they overlap the last one holds, as in DOLFINx.
 
     `terms` are the boundary values, which depend on `constants` and are zero at the `free` dofs.
+    `setters` give the same from the untouched conditions.
     """
 
     def __init__(
-        self, bcs: Any, space: Space, constants: ParameterConstants, separator: Separator
+        self,
+        bcs: list[Any],
+        space: Space,
+        constants: ParameterConstants,
+        separator: Separator,
+        data: ReadData,
     ) -> None:
         self._space, self._parameters, self._separator = space, constants, separator
         self.free = np.ones(space.owned, bool)
         self.constants: set[fem.Constant] = set()
+        self.setters: list[Setter] = []
         values: dict[Expression, np.ndarray] = {}
-        bcs = bcs if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
         for index, bc in enumerate(bcs):
-            with reading(f"bcs[{index}]"):
+            with reading(name := f"bcs[{index}]"):
                 dofs, pieces = self._read(bc)
+                if isinstance(bc, DirichletProfile):
+                    data.add_terminals(name, _as_expression(bc.value))
+                else:
+                    data.add(name, bc.g)
                 dofs = dofs[dofs < space.owned]
                 self.free[dofs] = False
                 for earlier in values.values():
@@ -77,29 +106,25 @@ class BoundaryData:
                 f"is a {type(bc).__name__}. Pass a fem.dirichletbc or a DirichletProfile."
             )
         own = bc.V if isinstance(bc, DirichletProfile) else bc.function_space
-        whole, own = self._space.V._cpp_object, getattr(own, "_cpp_object", own)
-        if not isinstance(own, type(whole)) or not whole.contains(own):
+        if not contains(self._space.V, own):
             raise UnsupportedExpression(
                 "is on another function space than a. Create it on that space or a subspace of it."
             )
         if isinstance(bc, DirichletProfile):
-            return self._profile_dofs(bc), self._profile_pieces(bc)
-        if not type(bc._cpp_object).__name__.endswith(SCALAR.name):
+            dofs = self._profile_dofs(bc)
+            return dofs, self._profile_pieces(bc, dofs)
+        if stored_values(bc.g).dtype != SCALAR:
             raise UnsupportedExpression(
                 f"does not hold {SCALAR}. Create its value with dolfinx.default_scalar_type."
             )
+        self.setters.append(bc.set)
         return bc.dof_indices()[0], self._pieces(bc)
 
     def _pieces(self, bc: fem.DirichletBC) -> Pieces:
-        def boundary_values() -> np.ndarray:
-            values = np.zeros(self._space.local_size, SCALAR)
-            bc.set(values)
-            return values
-
         parameters = self._parameters.by_name.values()
-        constant = next((c for c in parameters if bc.g is c._cpp_object), None)
+        constant = next((c for c in parameters if unwrapped(bc.g) is unwrapped(c)), None)
         if constant is None:
-            yield ONE, boundary_values()
+            yield ONE, self._fixed_values(bc)
             return
         self.constants.add(constant)
         for component in np.ndindex(constant.ufl_shape):
@@ -107,8 +132,20 @@ class BoundaryData:
             unit = np.zeros(len(self._parameters.parameters.labels), SCALAR)
             unit[entry.value[0]] = 1
             with self._parameters.holding(unit):
-                values = boundary_values()
+                values = boundary_values([bc.set], self._space)
             yield entry, values
+
+    def _fixed_values(self, bc: fem.DirichletBC) -> np.ndarray:
+        """A parameter that is taken for data would be frozen, and no residual would show it."""
+        values = boundary_values([bc.set], self._space)
+        with self._parameters.holding(np.where(self._parameters.current() == 1, 2, 1)):
+            others = boundary_values([bc.set], self._space)
+        if any_rank(self._space.comm, not np.array_equal(values, others, equal_nan=True)):
+            raise UnsupportedExpression(
+                "changes with a parameter, but this version of DOLFINx does not say with which. "
+                "Pass DirichletProfile(constant, dofs, V) in its place, and report this."
+            )
+        return values
 
     def _profile_dofs(self, bc: DirichletProfile) -> np.ndarray:
         dofs, block = np.asarray(bc.dofs), bc.V.dofmap.bs
@@ -123,12 +160,13 @@ class BoundaryData:
             )
         return dofs.astype(int)
 
-    def _profile_pieces(self, bc: DirichletProfile) -> Pieces:
+    def _profile_pieces(self, bc: DirichletProfile, dofs: np.ndarray) -> Pieces:
         value, shape = _as_expression(bc.value), tuple(bc.V.value_shape)
         if value.ufl_shape != shape or extract_arguments(value):
             raise UnsupportedExpression(
-                f"has the value {value!s:.200} of shape {value.ufl_shape}. Pass an expression of "
-                f"shape {shape}, without trial or test functions."
+                f"has the value {self._separator.translate.show(value)} of shape "
+                f"{value.ufl_shape}. Pass an expression of shape {shape}, without trial or test "
+                "functions."
             )
         if extract_type(value, ufl.classes.GeometricFacetQuantity):
             raise UnsupportedExpression(
@@ -136,7 +174,7 @@ class BoundaryData:
                 "that cannot be interpolated. Write it with coordinates, or as a Function."
             )
         self.constants.update(extract_constants(value))
-        value = lowered(value)
+        untouched, value = value, lowered(value)
         fields: dict[Expression, np.ndarray] = {}
         for component in np.ndindex(shape):
             for summand in self._separator(self._separator.scalarize(value, component)):
@@ -148,15 +186,56 @@ class BoundaryData:
                     )
                 field = fields.setdefault(summand.coefficient, np.zeros(shape, object))
                 field[component] += summand.weight * summand.integrand
-        # A plain number has no mesh, which compiling needs.
-        one = fem.Constant(bc.V.mesh, SCALAR.type(1))
+        terms = {}
         for coefficient, field in fields.items():
-            expression = one * (ufl.as_tensor(field.tolist()) if shape else field.item())
-            whole = fem.Function(self._space.V, dtype=SCALAR)
-            part = subfunction(whole, bc.V)
-            points = bc.V.element.interpolation_points
-            part.interpolate(fem.Expression(expression, points, bc.V.mesh.comm, dtype=SCALAR))
-            yield coefficient, whole.x.array
+            expression = ufl.as_tensor(field.tolist()) if shape else field.item()
+            values = _interpolator(expression, bc.V, self._space)()
+            terms[coefficient] = values[dofs]
+            yield coefficient, values
+        self.setters.append(
+            _ProfileSetter(untouched, bc.V, dofs, terms, self._space, self._parameters)
+        )
+
+
+@dataclass
+class _ProfileSetter:
+    """Interpolates the untouched `value`. Its `terms` at the `dofs` stand in if DOLFINx cannot."""
+
+    value: Expr
+    V: fem.FunctionSpace
+    dofs: np.ndarray
+    terms: dict[Expression, np.ndarray]
+    space: Space
+    parameters: ParameterConstants
+
+    @cached_property
+    def _interpolate(self) -> Callable[[], np.ndarray] | None:
+        try:
+            with deep_recursion():
+                return _interpolator(self.value, self.V, self.space)
+        except Exception:  # FFCx lacks bessel_I, for one, and cannot compare complex Constants.
+            return None
+
+    def __call__(self, values: np.ndarray) -> None:
+        if self._interpolate:
+            values[self.dofs] = self._interpolate()[self.dofs]
+        else:
+            weights = Coefficients(self.terms)(self.parameters.current()[None])[0]
+            values[self.dofs] = sum(map(np.multiply, weights, self.terms.values()))
+
+
+def _interpolator(value: Any, V: fem.FunctionSpace, space: Space) -> Callable[[], np.ndarray]:
+    """A function that interpolates `value` in the subspace `V`, and gives all local entries."""
+    # A plain number has no mesh, which compiling needs.
+    one, points = fem.Constant(V.mesh, SCALAR.type(1)), V.element.interpolation_points
+    expression = fem.Expression(one * value, points, comm=V.mesh.comm, dtype=SCALAR)
+
+    def interpolate() -> np.ndarray:
+        whole = fem.Function(space.V, dtype=SCALAR)
+        subfunction(whole, V).interpolate(expression)
+        return whole.x.array
+
+    return interpolate
 
 
 def _as_expression(value: Any) -> Expr:

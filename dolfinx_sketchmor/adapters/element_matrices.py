@@ -1,26 +1,24 @@
 """Element matrices straight from a form's UFCx kernels: their factor Q, and their sign."""
 
-import ctypes
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
-import cffi  # type: ignore[import-untyped]
+import basix
 import numpy as np
 from dolfinx import fem
 from numba import njit
 
 from ..distributed.ranks import collectively
 from ..system.factor import ElementFactor, ElementGroup, semidefinite_cholesky
-from .numbering import DofTransformations, cell_dofs, cell_names, make_halo
+from . import internals
+from .cells import cell_names
+from .numbering import DofTransformations, cell_dofs, make_halo
 
-# The order of `ufcx_form.form_integral_offsets`.
-_INTEGRAL_TYPES = ("cell", "exterior_facet", "interior_facet", "vertex", "ridge")
 _UNSUPPORTED_TYPES = ("vertex", "ridge")
 _EVERYWHERE = -1
 _CHUNK_ENTRIES = 2**17
-_KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 7)
 
 
 class _Integral(NamedTuple):
@@ -41,20 +39,23 @@ class _Integral(NamedTuple):
     coefficients: np.ndarray
 
 
-def factor_inner_product(form: fem.Form, V: fem.FunctionSpace) -> ElementFactor:
+def factor_inner_product(
+    form: fem.Form, V: fem.FunctionSpace, names: np.ndarray | None = None
+) -> ElementFactor:
     """Q such that QᴴQ is the assembled matrix of `form`, without boundary conditions. Collective.
 
     Cell and exterior facet integrals are summed cell by cell, and interior facet integrals facet
     by facet. Those sums are factored in the reference orientation, so that Qu does not depend on
     the partition. Every rank raises a ValueError unless all are Hermitian and semidefinite.
+    The rows are named after the cells' `names`, by default their `cell_names`.
     """
-    for kind, _, _ in _declared_integrals(form, None):
-        if kind in _UNSUPPORTED_TYPES:
+    for kernel in internals.kernels(form):
+        if kernel.kind in _UNSUPPORTED_TYPES:
             raise ValueError(
-                f"inner_product has a {kind} integral, which cannot be factored; "
+                f"inner_product has a {kernel.kind} integral, which cannot be factored; "
                 "write it with dx, ds and dS only."
             )
-    names = cell_names(V.mesh)
+    names = cell_names(V.mesh) if names is None else names
     transformations = DofTransformations(V)
     tabulator = _Tabulator(form, V, None)
     groups = []
@@ -73,7 +74,7 @@ def local_sign(form: fem.Form, V: fem.FunctionSpace, ids: Mapping[str, Sequence[
     or with vertex or ridge integrals. `ids` holds the subdomains to look at, by integral type;
     integrals over the whole mesh always count.
     """
-    if any(kind in _UNSUPPORTED_TYPES for kind, _, _ in _declared_integrals(form, ids)):
+    if any(kernel.kind in _UNSUPPORTED_TYPES for kernel in _kernels(form, ids)):
         return 0
     tabulator = _Tabulator(form, V, ids)
     signs = [1, -1]
@@ -89,19 +90,10 @@ def local_sign(form: fem.Form, V: fem.FunctionSpace, ids: Mapping[str, Sequence[
     return 1 if possible[0] else -1 if possible[1] else 0
 
 
-def _declared_integrals(
-    form: fem.Form, ids: Mapping[str, Sequence[int]] | None
-) -> Iterator[tuple[str, int, Any]]:
-    """Type, index within the type and UFCx struct of each compiled integral."""
-    ufcx = form.ufcx_form
-    if ufcx is None:
-        return
-    for number, kind in enumerate(_INTEGRAL_TYPES):
-        first, last = ufcx.form_integral_offsets[number], ufcx.form_integral_offsets[number + 1]
-        for position in range(first, last):
-            subdomain = ufcx.form_integral_ids[position]
-            if ids is None or subdomain == _EVERYWHERE or subdomain in ids.get(kind, ()):
-                yield kind, position - first, ufcx.form_integrals[position]
+def _kernels(form: fem.Form, ids: Mapping[str, Sequence[int]] | None) -> Iterator[internals.Kernel]:
+    for kernel in internals.kernels(form):
+        if ids is None or kernel.subdomain in (_EVERYWHERE, *ids.get(kernel.kind, ())):
+            yield kernel
 
 
 class _Tabulator:
@@ -113,24 +105,16 @@ class _Tabulator:
         self.space = V
         self.dtype = form.dtype
         self.dofs_per_cell = V.dofmap.list.shape[1] * V.dofmap.bs
-        self.facets_per_cell = V.mesh.ufl_cell().num_facets
+        self.facets_per_cell = len(basix.topology(V.mesh.basix_cell())[-2])
         self._constants = np.array(fem.pack_constants(form), dtype=form.dtype)
-        self._geometry = V.mesh.geometry.x, V.mesh.geometry.dofmaps[0]
+        self._geometry = V.mesh.geometry.x, internals.cell_nodes(V.mesh)
         permutations = None
-        if form._cpp_object.needs_facet_permutations:
-            V.mesh.topology.create_entity_permutations()
-            permutations = V.mesh.topology.get_facet_permutations()
-            permutations = permutations.reshape(-1, self.facets_per_cell)
-        coefficients = fem.pack_coefficients(form) if form._cpp_object.coefficients else {}
-        ffi = cffi.FFI()
+        if internals.needs_facet_permutations(form):
+            permutations = internals.facet_permutations(V.mesh).reshape(-1, self.facets_per_cell)
+        coefficients = internals.packed_coefficients(form)
         self.integrals = []
-        for kind, index, ufcx in _declared_integrals(form, ids):
-            # DOLFINx files an integral under its index in the compiled form, not its subdomain id.
-            key = (getattr(fem.IntegralType, kind), index)
-            try:
-                entities = form._cpp_object.domains(*key)
-            except RuntimeError:  # The form was not given this subdomain.
-                continue
+        for kernel in _kernels(form, ids):
+            kind, entities = kernel.kind, internals.kernel_entities(form, kernel)
             if not entities.size:
                 continue
             if kind == "cell":
@@ -142,11 +126,9 @@ class _Tabulator:
             turns = np.zeros(cells.shape, np.uint8)
             if permutations is not None and kind != "cell":
                 turns = permutations[cells, facets]
-            pointer = getattr(ufcx, f"tabulate_tensor_{self.dtype.name}")
-            kernel = _KERNEL(int(ffi.cast("uintptr_t", pointer)))
-            packed = coefficients.get(key, np.empty(0, self.dtype))
+            packed = coefficients.get(kernel.key, np.empty(0, self.dtype))
             packed = packed.reshape(len(cells), packed.size // len(cells))
-            self.integrals.append(_Integral(kernel, cells, facets, turns, packed))
+            self.integrals.append(_Integral(kernel.function, cells, facets, turns, packed))
 
     def chunk_size(self, sides: int) -> int:
         """How many matrices to hold at a time."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import textwrap
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -17,6 +18,7 @@ from ..parameters.options import require_number
 from ..system.terms import AffineSum
 from ..system.theta import Theta
 from .dirichlet import DirichletProfile
+from .internals import check_version
 from .outputs import PointValue
 from .split_problem import SplitProblem
 from .stationary import StationaryProblem
@@ -32,7 +34,7 @@ class ParametricForms:
         a: The bilinear form.
         L: The linear form.
         parameters: The Constants that are parameters, by name. Other Constants and all Functions
-            are fixed data, read now.
+            are fixed data, read now; training and solving warn if they have changed since.
         bcs: Dirichlet conditions. A Constant among their values may be a parameter.
         outputs: By name, a form linear in the trial function (its value with the solution in that
             place), a form l in the test function (lᴴu), a bilinear form (its value with the
@@ -58,6 +60,7 @@ class ParametricForms:
         inner_product: ufl.Form | str | None = None,
         stability: Any = None,
     ) -> None:
+        check_version()
         split = SplitProblem(a, L, parameters, bcs, outputs, inner_product, stability)
         self._problem = StationaryProblem(split)
         self._norm = " + ".join(split.norm_names) or "the given form"
@@ -111,10 +114,15 @@ class ParametricForms:
         Other forms are returned as they are. `SketchedReducedBasis` calls this itself.
         """
         training = self._problem.training_set(mu_train)
-        return with_problem(self, self._problem.fitted(training, require_number("tol", tol)))
+        fitted = self._problem.fitted(training, require_number("tol", tol))
+        fitted.require_unambiguous(training)
+        for doubt in fitted.doubts():
+            warnings.warn(doubt, stacklevel=2)
+        return with_problem(self, fitted)
 
     def __repr__(self) -> str:
         sections = {"parameters": repr(self._problem.parameters), "inner product": self._norm}
+        sections["data read"] = str(self._problem.data)
         if self._problem.unfitted:
             sections["to interpolate"] = self._problem.unfitted
         else:

@@ -8,7 +8,6 @@ from dolfinx import fem
 
 from ..distributed.arrays import SCALAR, condensed, entries
 from ..distributed.ranks import any_rank, largest
-from ..formulas.branch_cuts import multivalued, points_on_cuts
 from ..formulas.coefficients import Coefficients
 from ..system.terms import LocalTerm, digests_of
 from .assembly import assemble
@@ -40,22 +39,6 @@ def check_split(split: SplitForm, whole: fem.Form, constants: ParameterConstants
             f"{hint * (SCALAR.kind == 'c')}Check that all measures of a kind carry the same "
             "subdomain_data, and pass L = 0 for a zero load. Otherwise report this form."
         )
-
-
-def check_branches(
-    split: SplitForm, whole: fem.Form, constants: ParameterConstants, mu_train: np.ndarray
-) -> None:
-    """Raise if DOLFINx and a θ take opposite sides of a branch cut at a training point."""
-    for row, node in points_on_cuts(multivalued(split.coefficients), mu_train).items():
-        with constants.holding(mu_train[row]):
-            expected = assemble(whole)
-        if _mismatch(split, expected, mu_train[row]):
-            raise ValueError(
-                f"{split.argument} has {node} on its branch cut at "
-                f"({constants.parameters.describe(mu_train[row])}), where the sign of a zero "
-                "decides between two values, and DOLFINx takes the other one. Say which you mean: "
-                "write sqrt(-z) as 1j*sqrt(z) or -1j*sqrt(z), or give z a tiny imaginary part."
-            )
 
 
 def _mismatch(split: SplitForm, expected: Any, mu: np.ndarray) -> float:

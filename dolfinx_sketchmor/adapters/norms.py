@@ -21,6 +21,7 @@ from .assembly import assemble
 from .checks import compiled, require_arguments, require_linear
 from .constants import ParameterConstants
 from .element_matrices import factor_inner_product
+from .internals import is_real_element
 from .regions import integrals
 from .space import Space
 from .splitting.scalarize import Scalarizer, deep_recursion, reading
@@ -49,7 +50,7 @@ def norm_names(choice: Any, a: ufl.Form, space: Space) -> list[str]:
 
 
 def _natural_norm(element: Any, has_jumps: bool) -> str:
-    if element.is_quadrature or element.is_real:
+    if element.is_quadrature or is_real_element(element):
         return "l2"
     sobolev = element.sobolev_space
     if sobolev == ufl.L2:
@@ -140,7 +141,7 @@ def build_inner_product(form: ufl.Form, space: Space, layout: Layout) -> InnerPr
     with reading("inner_product"):
         list(integrals(form, space.V.mesh))
     whole = compiled("inner_product", form)
-    factor = factor_inner_product(whole, space.V)
+    factor = factor_inner_product(whole, space.V, space.cells.names)
     return InnerProduct(to_mat(space.comm, assemble(whole)), factor, layout)
 
 

@@ -10,6 +10,7 @@ from dolfinx import fem
 from ..distributed.arrays import destroying, multiply, to_local, to_mat
 from ..distributed.ranks import any_rank, largest
 from ..system.affine import AffineSystem
+from .internals import is_real_element
 from .space import Space
 
 
@@ -33,7 +34,7 @@ def require_fixed_constants(system: AffineSystem, space: Space) -> None:
 
 def _scalar_subspaces(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
     # DOLFINx has no subspaces of a real element.
-    if not V.num_sub_spaces or V.ufl_element().is_real:
+    if not V.num_sub_spaces or is_real_element(V.ufl_element()):
         yield V
         return
     for index in range(V.num_sub_spaces):

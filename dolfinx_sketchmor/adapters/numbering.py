@@ -1,16 +1,13 @@
-"""Names for cells and dofs that do not depend on how the mesh is partitioned."""
+"""Names for the dofs that do not depend on how the mesh is partitioned."""
 
 from collections.abc import Iterator
-
-from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem, mesh
 
-from ..distributed.halo import Halo, exchange
-from ..distributed.ranks import any_rank, summed
-from ..embeddings.base import Chunk, Spread
-from ..embeddings.sparse_sign import SparseSign
+from ..distributed.halo import Halo
+from .cells import Cells
+from .internals import cell_permutations
 
 _CHUNK_ENTRIES = 2**18
 
@@ -36,23 +33,6 @@ def cell_dofs(V: fem.FunctionSpace, cells: np.ndarray | slice) -> np.ndarray:
     return dofs.reshape(len(nodes), nodes.shape[1] * block_size)
 
 
-def cell_names(domain: mesh.Mesh) -> np.ndarray:
-    """A distinct int64 for each owned and ghost cell. Collective.
-
-    It is the cell's index in the mesh's input. Where that is missing or repeats, it is the global
-    index, which depends on the partition.
-    """
-    comm, cells = domain.comm, domain.topology.index_map(domain.topology.dim)
-    try:
-        names = np.array(domain.topology.original_cell_index, dtype=np.int64)
-    except RuntimeError:
-        names = np.empty(0, dtype=np.int64)
-    is_missing = len(names) != cells.size_local + cells.num_ghosts or (names < 0).any()
-    if any_rank(comm, is_missing) or _has_repeats(comm, names[: cells.size_local]):
-        return np.concatenate([np.arange(*cells.local_range, dtype=np.int64), cells.ghosts])
-    return names
-
-
 def has_mixed_facets(domain: mesh.Mesh) -> bool:
     """Whether cells have facets of two shapes, which most of DOLFINx's topology cannot handle."""
     return domain.topology.cell_type in (mesh.CellType.prism, mesh.CellType.pyramid)
@@ -61,16 +41,7 @@ def has_mixed_facets(domain: mesh.Mesh) -> bool:
 def orient_entities(domain: mesh.Mesh) -> None:
     """Prepare for evaluating Functions and Expressions. Collective."""
     if not has_mixed_facets(domain):
-        domain.topology.create_entity_permutations()
-
-
-def _has_repeats(comm: MPI.Comm, names: np.ndarray) -> bool:
-    judges = names % comm.size
-    send_counts = np.bincount(judges, minlength=comm.size)
-    receive_counts = np.empty_like(send_counts)
-    comm.Alltoall(send_counts, receive_counts)
-    received = exchange(comm, names[np.argsort(judges, kind="stable")], send_counts, receive_counts)
-    return any_rank(comm, (np.diff(np.sort(received)) == 0).any())
+        cell_permutations(domain)
 
 
 class DofTransformations:
@@ -85,8 +56,7 @@ class DofTransformations:
         self._parts = list(_transformed_parts(V, 0))
         self.is_identity = not self._parts
         if self._parts:
-            V.mesh.topology.create_entity_permutations()
-            self._orientations = V.mesh.topology.get_cell_permutation_info()
+            self._orientations = cell_permutations(V.mesh)
 
     def apply(self, operation: str, data: np.ndarray, cells: np.ndarray) -> None:
         """Transform `data` (cells, d, p) in place, by "T_apply", "Tt_apply" or "Tt_inv_apply"."""
@@ -124,15 +94,13 @@ class PortableNumbering:
     The rank that owns that cell holds the key, among its sorted `keys`. All calls are collective.
     """
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
+    def __init__(self, V: fem.FunctionSpace, named: Cells) -> None:
         self._space, self._mesh = V, V.mesh
         self._halo = make_halo(V)
         self._transformations = DofTransformations(V)
-        owned_cells = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
-        self._names = cell_names(V.mesh)[:owned_cells]
-        cells = np.argsort(self._names)
-        dofs = cell_dofs(V, cells)
-        keys = self._names[cells, None] * dofs.shape[1] + np.arange(dofs.shape[1])
+        cells = np.argsort(named.names[: named.owned])
+        dofs = named.in_named_order(cell_dofs(V, cells), cells)
+        keys = named.names[cells, None] * dofs.shape[1] + np.arange(dofs.shape[1])
         lowest = np.full(self._halo.local_size, np.iinfo(np.int64).max)
         np.minimum.at(lowest, dofs.ravel(), keys.ravel())
         lowest = self._halo.forward(self._halo.reverse(lowest, np.minimum))
@@ -151,23 +119,6 @@ class PortableNumbering:
         local = np.zeros((self._halo.local_size, *values.shape[1:]), dtype=values.dtype)
         local[self._held_dofs] = self._reoriented("Tt_inv_apply", values)
         return self._halo.reverse(local)
-
-    def geometry_digest(self) -> np.ndarray:
-        """Five non-negative floats that change with the mesh's cells or coordinates.
-
-        On any number of ranks they agree to round-off, relative to each entry.
-        """
-        geometry, embedding = self._mesh.geometry, SparseSign(32)
-        nodes = geometry.dofmaps[0][: len(self._names)]
-        # The fourth column tells a mesh from its mirror image.
-        points = np.column_stack([geometry.x, np.maximum(geometry.x, 0).sum(axis=1)])
-        points = points.astype(np.float64)
-        sums = embedding.new_sums(points.shape[1])
-        for corner in range(nodes.shape[1]):
-            keys = (self._names * nodes.shape[1] + corner).astype(np.uint64)
-            embedding.accumulate(sums, Chunk(points[nodes[:, corner]], keys, 0), Spread(0, 1, 0))
-        norms = np.linalg.norm(summed(self._mesh.comm, sums), axis=0)
-        return np.append(norms, self._mesh.comm.allreduce(len(nodes)))
 
     def near_boundary(self) -> np.ndarray:
         """Which owned dofs belong to a cell with an exterior facet."""

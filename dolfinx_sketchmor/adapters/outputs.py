@@ -17,8 +17,9 @@ from ..distributed.arrays import SCALAR
 from ..distributed.ranks import any_rank, require_same_on_all_ranks
 from ..formulas.expressions import ONE, apply
 from ..system.terms import LocalTerm
+from . import internals
 from .checks import argument_numbers
-from .numbering import cell_dofs, cell_names, orient_entities
+from .numbering import cell_dofs, orient_entities
 from .space import Space, subfunction
 
 
@@ -35,6 +36,11 @@ class PointValue:
 
     component: Expr
     point: Any
+
+
+def output_label(name: str) -> str:
+    """How messages name an output."""
+    return f"outputs[{name!r}]"
 
 
 def as_assemblable(name: str, form: Any) -> ufl.Form:
@@ -107,7 +113,7 @@ def _locate(name: str, coordinates: Any, space: Space) -> tuple[np.ndarray, int 
     point[0, : len(given)] = given
     extent = space.comm.allreduce(float(np.abs(mesh.geometry.x).max(initial=0)), MPI.MAX)
     cells = _cells_around(mesh, point, 1e-10 * extent)
-    names, nowhere = cell_names(mesh)[cells], np.iinfo(np.int64).max
+    names, nowhere = space.cells.names[cells], np.iinfo(np.int64).max
     first = space.comm.allreduce(int(names.min(initial=nowhere)), MPI.MIN)
     if first == nowhere:
         raise ValueError(
@@ -121,7 +127,7 @@ def _cells_around(mesh: Mesh, point: np.ndarray, slack: float) -> np.ndarray:
     dim = mesh.topology.dim
     # A face with four corners is curved unless they lie in a plane.
     has_quadrilaterals = dim == 3 and mesh.basix_cell() != basix.CellType.tetrahedron
-    is_curved = mesh.geometry.cmaps[0].degree > 1 or has_quadrilaterals
+    is_curved = internals.coordinate_map(mesh).degree > 1 or has_quadrilaterals
     owned = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
     bulge = mesh.h(dim, owned).max(initial=0) / 4 if is_curved else 0
     tree = geometry.bb_tree(mesh, dim, padding=slack + bulge)
@@ -139,9 +145,9 @@ def _cells_around(mesh: Mesh, point: np.ndarray, slack: float) -> np.ndarray:
 
 def _pulls_back_inside(mesh: Mesh, point: np.ndarray, cell: int) -> bool:
     dim = mesh.geometry.dim
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cell], :dim]
+    nodes = mesh.geometry.x[internals.cell_nodes(mesh)[cell], :dim]
     try:
-        (reference,) = mesh.geometry.cmaps[0].pull_back(point[:, :dim].copy(), nodes, 1e-10)
+        (reference,) = internals.pull_back(mesh, point[:, :dim].copy(), nodes)
     except RuntimeError:  # Newton's method may fail far from the cell.
         return False
     kind = mesh.basix_cell()

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.forms import get_integration_domains
 from dolfinx.mesh import Mesh, exterior_facet_indices
 from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
@@ -17,6 +16,7 @@ from ufl.core.expr import Expr
 
 from ..distributed.arrays import SCALAR
 from ..distributed.ranks import any_rank, collectively
+from .internals import tagged_entities
 from .numbering import has_mixed_facets
 from .splitting.scalarize import UnsupportedExpression, lowered
 
@@ -121,7 +121,7 @@ def _entities(mesh: Mesh, kind: str, tag: Any, markers: Any, label: str) -> np.n
                 everywhere = exterior_facet_indices(topology)
             found = fem.compute_integration_domains(integral_type, topology, everywhere)
         else:
-            found = dict(get_integration_domains(integral_type, markers, [tag])).get(tag, [])
+            found = tagged_entities(kind, markers, tag)
     if tag != "otherwise" and not any_rank(mesh.comm, len(found)):
         raise UnsupportedExpression(
             f"integrates over {label}, but the tag {tag} marks nothing there. Check the tag and "

@@ -14,14 +14,15 @@ from dolfinx import fem
 from ..distributed.arrays import SCALAR
 from ..distributed.ranks import collectively, private_comm, summed
 from ..solvers.layout import Layout
+from .cells import CellNames, Cells
 from .numbering import PortableNumbering
 
 
 class Space:
     """The function space `V`, with `size` dofs: `owned` on this rank, `local_size` with ghosts."""
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        self.V = V
+    def __init__(self, V: fem.FunctionSpace, names: CellNames | None = None) -> None:
+        self.V, self.cells = V, Cells(V, names)
         self.comm = private_comm(V.mesh.comm)
         index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
         self.owned = index_map.size_local * block
@@ -31,7 +32,7 @@ class Space:
     @cached_property
     def numbering(self) -> PortableNumbering:
         """Names for the dofs that do not depend on the partition."""
-        return PortableNumbering(self.V)
+        return PortableNumbering(self.V, self.cells)
 
     def layout(self, free: np.ndarray) -> Layout:
         """The layout with these free dofs."""

@@ -47,11 +47,6 @@ class SplitForm:
         with reading(argument):
             self._split(form, separator)
 
-    @property
-    def coefficients(self) -> list[Expression]:
-        """The θ of all parts."""
-        return [coefficient for coefficient, _, _ in self._groups]
-
     def assemble(self, find_signs: bool) -> None:
         """Compile all parts, and assemble the separable terms."""
         every_part = (part for group in self._groups.values() for part in group)
@@ -70,8 +65,6 @@ class SplitForm:
             for summand in separator(separator.scalarize(integrand)):
                 factor, rest = summand.inseparable, summand.integrand
                 if factor is not None:
-                    # These are assembled later.
-                    factor, rest = self._constants.frozen(factor), self._constants.frozen(rest)
                     rest, factor = factor * rest, without_sides(factor, separator.translate)
                     self.factors.setdefault(factor, []).append(region)
                 key = summand.coefficient, summand.weight, factor

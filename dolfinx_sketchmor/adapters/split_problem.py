@@ -1,7 +1,9 @@
 """The user's problem, split and assembled, from which affine systems are made."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
@@ -11,21 +13,23 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from ..distributed.arrays import SCALAR
-from ..distributed.ranks import any_rank
-from ..formulas.branch_cuts import multivalued
 from ..formulas.coefficients import Coefficients
 from ..system.affine import AffineSystem
 from ..system.inner_product import InnerProduct
+from ..system.spectrum import require_slepc
 from ..system.terms import AffineSum, LocalTerm
 from . import checks, norms
+from .assembly import assemble
+from .cells import CellNames
 from .constants import ParameterConstants
-from .dirichlet import BoundaryData
-from .guard import Cancellation, check_branches, check_split
+from .data import ReadData
+from .dirichlet import BoundaryData, listed
+from .guard import Cancellation, check_split
 from .interpolation.factor_values import FactorValues
 from .interpolation.whole_forms import interpolate_forms
 from .null_space import require_fixed_constants
-from .outputs import PointValue, as_assemblable, conjugated, point_terms
+from .outputs import PointValue, as_assemblable, conjugated, output_label, point_terms
+from .reference import Reference
 from .space import Space
 from .split_form import SplitForm
 from .splitting.scalarize import lowered, reading
@@ -45,7 +49,9 @@ class SplitProblem:
         length: The unit of length in those norms.
         weighs_fields: Whether the fields' norms are ours to weigh.
         cancellations: A check of round-off for each form.
-        multivalued_forms: The compiled forms whose θ have branch cuts, by argument.
+        data: What was read besides the parameters.
+        reference: The untouched forms and conditions.
+        again: Reads the same arguments with other names for the cells.
     """
 
     def __init__(
@@ -57,53 +63,68 @@ class SplitProblem:
         outputs: Any,
         inner_product: Any,
         stability: Any,
+        names: CellNames | None = None,
     ) -> None:
-        self.space = Space(checks.function_space(a))
+        self.space = Space(checks.function_space(a), names)
         PETSc.garbage_cleanup(self.space.comm)
-        self._points_at_start = self.space.V.mesh.geometry.x.copy()
         self.constants = ParameterConstants(parameters)
+        self.data = ReadData(self.space, self.constants.by_name.values())
         self._separator = Separator(self.constants.by_name, self.constants.parameters)
         self._stability = self._read_stability(stability)
-        self._boundary = BoundaryData(bcs, self.space, self.constants, self._separator)
+        bcs, outputs = listed(bcs), {} if outputs is None else outputs
+        self._boundary = BoundaryData(bcs, self.space, self.constants, self._separator, self.data)
         self._layout = self.space.layout(self._boundary.free)
 
         forms = {"a": a}
         if not _is_zero(L):
             checks.require_arguments("L", L, (0,))
             forms["L"] = L
-        self._read_outputs({} if outputs is None else outputs, forms)
+        self._read_outputs(outputs, forms)
         if isinstance(inner_product, str | None):
             self.norm_names = norms.norm_names(inner_product, a, self.space)
         else:
             self.norm_names = []
             norms.check_user_form(inner_product, self.constants)
+            self.data.add_terminals("inner_product", inner_product)
         # A bound of the user's holds for the norm that the user expects.
         self._has_default_norm = inner_product is None
         is_ours = inner_product is None and not isinstance(self._stability, Coefficients)
         self.weighs_fields = is_ours and len(self.norm_names) > 1
         self.length = norms.length_unit(self.space) if is_ours else 1.0
         self._require_parameters_used(forms)
-        self.multivalued_forms: dict[str, fem.Form] = {}
+        self._compiled: dict[str, fem.Form] = {}
         self._splits = {name: self._split(name, form) for name, form in forms.items()}
         self.cancellations = [Cancellation(s) for s in self._splits.values()]
         self.factors = self._evaluate_factors()
-        if self.norm_names:
-            inner_product = self._norm_form([1] * len(self.norm_names))
-        self.inner_product = norms.build_inner_product(inner_product, self.space, self._layout)
+        norm = self._norm_form([1] * len(self.norm_names)) if self.norm_names else inner_product
+        self.inner_product = norms.build_inner_product(norm, self.space, self._layout)
+        self.reference = self._reference()
+        arguments = a, L, self.constants.by_name, bcs, dict(outputs), inner_product, stability
+        read = partial(SplitProblem, *arguments)
+        self.again = partial(_again, read, self.reference, self.constants.current())
 
     def _norm_form(self, weights: Sequence[float]) -> ufl.Form:
         return norms.norm_form(self.space, self.norm_names, weights, self.length)
 
     def _read_stability(self, stability: Any) -> Coefficients | str | None:
-        if stability is None or (isinstance(stability, str) and stability == "scm"):
+        if stability is None:
+            return None
+        if isinstance(stability, str) and stability == "scm":
+            try:
+                require_slepc()
+            except ImportError as error:  # Training does without it.
+                warnings.warn(f"stability is 'scm', but {error}", stacklevel=4)
             return stability
         if isinstance(stability, Expr | float | int) and not ufl.as_ufl(stability).ufl_shape:
             scalar = self._separator.scalarize(lowered(ufl.as_ufl(stability)))
+            self.data.add_terminals("stability", scalar)
             translate = self._separator.translate
             if Dependence.SPACE not in translate.dependence(scalar):
                 return Coefficients([translate(scalar)])
+        is_ufl = isinstance(stability, Expr)
+        text = self._separator.translate.show(stability) if is_ufl else stability
         raise ValueError(
-            f"stability is {stability!s:.120}. Pass a UFL scalar of the parameters alone, a "
+            f"stability is {text!s:.120}. Pass a UFL scalar of the parameters alone, a "
             "number, 'scm' or None."
         )
 
@@ -114,7 +135,7 @@ class SplitProblem:
         self._points: dict[str, list[LocalTerm]] = {}
         self._arguments: dict[str, tuple[int, ...]] = {}
         for name, output in outputs.items():
-            label = _label(name)
+            label = output_label(name)
             if isinstance(output, PointValue):
                 self._points[name] = point_terms(label, output, self.space)
             else:
@@ -134,12 +155,22 @@ class SplitProblem:
         V = self.space.V
         checks.require_linear(name, form, V, self.constants.by_name.values())
         split = SplitForm(name, form, V, self.constants, self._separator)
-        whole = checks.compiled(name, form)
+        self._compiled[name] = checks.compiled(name, form)
         split.assemble(find_signs=name == "a")
-        check_split(split, whole, self.constants)
-        if SCALAR.kind == "c" and multivalued(split.coefficients):
-            self.multivalued_forms[name] = checks.compiled(name, self.constants.frozen(form))
+        check_split(split, self._compiled[name], self.constants)
+        self.data.add_terminals(name, form)
         return split
+
+    def _reference(self) -> Reference:
+        outputs: dict[str, Callable[[], Any]] = {}
+        for name in self.output_names:
+            if name in self._points:
+                outputs[name] = self._points[name][0].values.copy
+            else:
+                function = _conjugate_of if self._arguments[name] == (0,) else assemble
+                outputs[name] = partial(function, self._compiled[output_label(name)])
+        a, L, setters = self._compiled["a"], self._compiled.get("L"), self._boundary.setters
+        return Reference(self.space, self.constants, self.data, a, L, setters, outputs)
 
     def _evaluate_factors(self) -> dict[Expr, tuple[str, FactorValues]]:
         factors = {}
@@ -151,28 +182,12 @@ class SplitProblem:
                     factors[factor] = name, FactorValues(factor, regions, V, translate)
         return factors
 
-    def _require_same_mesh(self) -> None:
-        moved = not np.array_equal(self.space.V.mesh.geometry.x, self._points_at_start)
-        if any_rank(self.space.comm, moved):
-            raise ValueError(
-                "The mesh has moved since ParametricForms read it, and these forms must be "
-                "assembled again. Move it back, or create ParametricForms anew."
-            )
-
-    def check_branches(self, mu_train: np.ndarray) -> None:
-        """Refuse a θ that is ambiguous at a training point."""
-        for name, whole in self.multivalued_forms.items():
-            self._require_same_mesh()
-            check_branches(self._splits[name], whole, self.constants, mu_train)
-
-    def exact_system(self, mu: np.ndarray, inner_product: InnerProduct) -> AffineSystem:
-        """A system that has no interpolation error at `mu`."""
-        self._require_same_mesh()
-        return self.system(lambda split: split.terms_at(mu), inner_product)
-
     def fitted_system(self, mu_train: np.ndarray, tol: float) -> AffineSystem:
         """The system with its factors interpolated and its fields weighed for `mu_train`."""
-        self._require_same_mesh()
+        with self.data.as_read():
+            return self._fitted_system(mu_train, tol)
+
+    def _fitted_system(self, mu_train: np.ndarray, tol: float) -> AffineSystem:
         interpolants, terms, tolerance, _ = interpolate_forms(
             self.space.comm, self._splits, self.factors, mu_train, tol
         )
@@ -212,7 +227,7 @@ class SplitProblem:
 
         outputs = {}
         for name in self.output_names:
-            found = self._points.get(name) or terms(_label(name))
+            found = self._points.get(name) or terms(output_label(name))
             is_dual_form = self._arguments.get(name) == (0,)
             outputs[name] = AffineSum(comm, conjugated(found) if is_dual_form else found)
         system = AffineSystem.constrain(
@@ -234,8 +249,18 @@ class SplitProblem:
         )
 
 
-def _label(name: str) -> str:
-    return f"outputs[{name!r}]"
+def _again(
+    read: Callable[[CellNames], SplitProblem],
+    reference: Reference,
+    mu: np.ndarray,
+    names: CellNames,
+) -> SplitProblem:
+    with reference.data.as_read(), reference.constants.holding(mu):
+        return read(names)
+
+
+def _conjugate_of(form: fem.Form) -> np.ndarray:
+    return assemble(form).conj()
 
 
 def _is_zero(form: Any) -> bool:

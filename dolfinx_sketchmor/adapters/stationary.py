@@ -3,25 +3,34 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
+from ..distributed.arrays import destroying
+from ..formulas.branch_cuts import BranchCuts
 from ..offline.assemble_model import model_parts
 from ..offline.basis import Basis
 from ..offline.greedy import Greedy
 from ..offline.pod import ExactPod, Pod
-from ..offline.problem import Problem
+from ..offline.problem import FullSolve, Problem
 from ..offline.settings import Settings
 from ..offline.sketcher import Sketcher
+from ..online.parts import ModelParts
 from ..system.affine import AffineSystem
 from ..system.snapshots import SnapshotSolver
+from .cells import CellNames
 from .space import Space
 from .split_problem import SplitProblem
 from .writers import write_series
+
+_MAX_CHECKS_ON_CUTS = 32
 
 
 class StationaryProblem(Problem):
@@ -37,8 +46,8 @@ class StationaryProblem(Problem):
         if not split.factors:
             self._system = split.system(lambda form: form.separable, split.inner_product)
         # It holds a second copy of every matrix, so it stays only if fitting needs it.
-        is_needed = split.factors or split.weighs_fields or split.multivalued_forms
-        self._split = split if is_needed else None
+        self._split = split if split.factors or split.weighs_fields else None
+        self.data, self._reference, self._again = split.data, split.reference, split.again
 
     @property
     def unfitted(self) -> str:
@@ -60,9 +69,12 @@ class StationaryProblem(Problem):
         other._system = system
         return other
 
+    def with_cell_names(self, names: CellNames) -> StationaryProblem:
+        return StationaryProblem(self._again(names))
+
     def fitted(self, mu_train: np.ndarray, tol: float) -> StationaryProblem:
-        self._check_terms(mu_train, tol)
-        if self._split is None or not (self._split.factors or self._split.weighs_fields):
+        self._check_cancellation(mu_train, tol)
+        if self._split is None:
             return self
         fitted = self.with_system(self._split.fitted_system(mu_train, tol))
         fitted.fit = mu_train, tol
@@ -72,20 +84,54 @@ class StationaryProblem(Problem):
         # The fields' weights stay as they are unless the interpolation must improve anyway.
         if len(self.system.interpolation_errors):
             return self.fitted(mu_train, tol)
-        self._check_terms(mu_train, tol)
+        self._check_cancellation(mu_train, tol)
         return self
 
-    def _check_terms(self, mu_train: np.ndarray, tol: float) -> None:
-        """Warn or raise if the affine sums are not the forms at these values."""
+    def _check_cancellation(self, mu_train: np.ndarray, tol: float) -> None:
         for cancellation in self._cancellations:
             cancellation.check(mu_train, tol)
-        if self._split is not None:
-            self._split.check_branches(mu_train)
 
-    def exact_at(self, mu: np.ndarray) -> StationaryProblem:
-        if self._split is None or not self._split.factors:
-            return self
-        return self.with_system(self._split.exact_system(mu, self.system.inner_product))
+    def require_unambiguous(self, mu_train: np.ndarray) -> None:
+        for mu, function, argument in self._checks_on_cuts(mu_train):
+            if argument:
+                raise ValueError(
+                    f"{argument} has {function} on its branch cut at "
+                    f"({self.parameters.describe(mu)}), where the sign of a zero decides between "
+                    f"two values, and DOLFINx takes the other one. {BranchCuts.REMEDY}"
+                )
+
+    def _checks_on_cuts(self, mu: np.ndarray) -> Iterator[tuple[np.ndarray, str, str | None]]:
+        """A point for each case, the function on its cut, and any argument that differs."""
+        system = self.system
+        sums = system.operator, system.load, system.lifting, *system.outputs.values()
+        cuts = BranchCuts(terms.coefficients for terms in sums)
+        rows = self.comm.bcast(list(cuts.cases(mu).values()))
+        for value in mu[rows[:_MAX_CHECKS_ON_CUTS]]:
+            with self._reference.assembled(system, value) as assembled:
+                argument = assembled.disagreement(system)
+            yield value, cuts.describe(value), argument
+
+    def doubts(self) -> list[str]:
+        return self.data.doubts()
+
+    @contextmanager
+    def solved(self, mu: np.ndarray, petsc_options: dict[str, Any] | None) -> Iterator[FullSolve]:
+        start, doubts = perf_counter(), []
+        with self._reference.assembled(self.system, mu) as assembled:
+            exact = assembled.system
+            with destroying(SnapshotSolver(exact, petsc_options)) as (solver,):
+                values = solver.solve(mu) + exact.vector_at(exact.lifting, mu)
+            seconds = perf_counter() - start
+            # An interpolation error is no fault, and has its own warning.
+            is_split_exactly = not len(self.system.interpolation_errors)
+            if is_split_exactly and (argument := assembled.disagreement(self.system)):
+                doubts.append(
+                    f"The affine terms of {argument} differ from DOLFINx's assembly at "
+                    f"({self.parameters.describe(mu)}), so the model is wrong there, whatever its "
+                    "estimates and bounds say. Unless a root or a logarithm is on its branch cut, "
+                    "report this form."
+                )
+            yield FullSolve(exact, values, seconds, doubts)
 
     def check_request(self, mu_train: np.ndarray, settings: Settings) -> None:
         system = self.system
@@ -111,10 +157,18 @@ class StationaryProblem(Problem):
             basis.projection_name, basis.presumes_definite = "galerkin", True
         return basis
 
-    model = staticmethod(model_parts)
+    def model(
+        self, basis: Basis, duals: dict[str, Basis], mu_train: np.ndarray, settings: Settings
+    ) -> ModelParts:
+        agreed = [mu for mu, _, argument in self._checks_on_cuts(mu_train) if not argument]
+        parts = model_parts(basis, duals, mu_train, settings)
+        return replace(parts, checked_on_cuts=np.array(agreed)) if agreed else parts
 
-    def solution(self, mu: np.ndarray, values: np.ndarray) -> fem.Function:
-        return self.space.function(values + self.system.vector_at(self.system.lifting, mu), "u")
+    def lifted(self, mu: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return values + self.system.vector_at(self.system.lifting, mu)
+
+    def solution(self, values: np.ndarray) -> fem.Function:
+        return self.space.function(values, "u")
 
     def write(self, path: Path, solutions: Iterable[fem.Function]) -> None:
         write_series(path, self.space, solutions)

@@ -8,6 +8,7 @@ import basix
 from dolfinx import fem, io
 
 from ..distributed.ranks import collectively
+from .internals import has_vtx_writer
 from .space import Space, subfunction
 
 
@@ -18,6 +19,11 @@ def write_series(
     path, mesh = Path(path), space.V.mesh
     if path.suffix not in (".pvd", ".bp"):
         raise ValueError(f"path is {str(path)!r}. End it in .pvd (VTK) or .bp (VTX).")
+    if path.suffix == ".bp" and not has_vtx_writer():
+        raise ValueError(
+            f"path is {str(path)!r}, but this DOLFINx was built without ADIOS2, which writes .bp "
+            "files. End it in .pvd."
+        )
     fields = [field for field, _ in space.fields()]
     elements = [field.ufl_element() for field in fields]
     if any(element.is_quadrature for element in elements):
@@ -59,6 +65,6 @@ def write_series(
 def _interpolate(source: fem.Function, target: fem.Function) -> None:
     if source.ufl_element().is_symmetric:  # It has fewer components than its values.
         points = target.function_space.element.interpolation_points
-        target.interpolate(fem.Expression(source, points, target.function_space.mesh.comm))
+        target.interpolate(fem.Expression(source, points, comm=target.function_space.mesh.comm))
     else:
         target.interpolate(source)

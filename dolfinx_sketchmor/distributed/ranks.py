@@ -4,13 +4,13 @@ import hashlib
 import os
 import pickle
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from functools import cache
 
 from mpi4py import MPI
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 _private_comms: list[MPI.Comm] = []
 _THREAD_COUNT = MPI.Comm.Create_keyval()
@@ -81,7 +81,8 @@ def thread_count(comm: MPI.Comm) -> int:
         # Ranks outside `comm` cannot be asked where they run, and may hold any core.
         share = max(1, len(cores) // rivals) if comm.size == MPI.COMM_WORLD.size else 1
         comm.Set_attr(_THREAD_COUNT, share)
-    requested = os.environ.get("OMP_NUM_THREADS", "")
+    # A list gives a number for each level of nesting.
+    requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     return max(1, min(share, int(requested))) if requested.isdigit() else share
 
 
@@ -100,12 +101,21 @@ def require_same_on_all_ranks(comm: MPI.Comm, argument: str, value: object, reme
 
 
 @cache
-def _thread_pools() -> ThreadpoolController:
+def _blas_libraries() -> list[LibController]:
     import scipy.linalg  # noqa: F401  Loads SciPy's own BLAS, so that it is found.
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-def blas_threads(count: int) -> AbstractContextManager[object]:
-    """Hold every BLAS to `count` threads. Each starts one per core, on every rank."""
-    return _thread_pools().limit(limits=count, user_api="blas")
+@contextmanager
+def blas_threads(most: int) -> Iterator[None]:
+    """Hold every BLAS to `most` threads, or fewer if the user has. Each starts one per core."""
+    counts = [(library, library.num_threads) for library in _blas_libraries()]
+    lowered = [(library, count) for library, count in counts if count and count > most]
+    try:
+        for library, _ in lowered:
+            library.set_num_threads(most)
+        yield
+    finally:
+        for library, count in lowered:
+            library.set_num_threads(count)

@@ -1,15 +1,20 @@
 """Finds parameter values at which a complex function in a θ is taken on its branch cut.
 
 There the sign of a zero imaginary part decides between two values, such as ±i for sqrt(-1). That
-sign depends on how FFCx and the C compiler arrange the formula, so only assembling can tell.
+sign depends on how FFCx and the C compiler arrange the formula, so only assembling can tell. It
+also depends on the signs of the numbers that go in: k*k has +0 for k = 2, and -0 for k = -2. Values
+that have all those signs in common are one *case*, and assembling at one of them settles it.
 """
 
 from collections.abc import Callable, Iterable
+from functools import cached_property
 
 import numpy as np
 
 from .coefficients import Coefficients
-from .expressions import Expression, ordered_nodes
+from .expressions import Expression, apply, fold, ordered_nodes
+
+_CHUNK = 4096
 
 
 def _is_negative(z: np.ndarray) -> np.ndarray:
@@ -30,19 +35,90 @@ _ON_CUT: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 
 
-def multivalued(coefficients: Iterable[Expression]) -> list[Expression]:
-    """The parts of some θ that have a branch cut."""
-    nodes = (node for node in ordered_nodes(coefficients) if node.op in _ON_CUT)
-    return [node for node in nodes if not _is_integer_power(node)]
+class BranchCuts:
+    """The functions of the parameters in some lists of θ that have a cut. False if none has."""
+
+    REMEDY = (
+        "Say which you mean: write sqrt(-z) as 1j*sqrt(z) or -1j*sqrt(z), or give z a tiny "
+        "imaginary part."
+    )
+
+    def __init__(self, lists: Iterable[Coefficients]) -> None:
+        self._all = Coefficients(theta for coefficients in lists for theta in coefficients)
+        self._nodes = [node for node in ordered_nodes(self._all) if _is_multivalued(node)]
+        self._arguments = Coefficients(node.args[0] for node in self._nodes)
+        self._inputs = [Coefficients(ordered_nodes(node.args[:1])) for node in self._nodes]
+
+    def __bool__(self) -> bool:
+        return bool(self._nodes)
+
+    def cases(self, mu: np.ndarray, known: Iterable[bytes] = ()) -> dict[bytes, int]:
+        """The first row of `mu` for each case on a cut that is not `known`."""
+        found: dict[bytes, int] = {}
+        known = {*known}
+        for start in range(0, len(mu) if self and mu.dtype.kind == "c" else 0, _CHUNK):
+            part = mu[start : start + _CHUNK]
+            on_cuts = self._on_cuts(part)
+            # Finding out which functions matter takes longest, and is seldom needed.
+            if self._cases(part, on_cuts).keys() <= known:
+                continue
+            for case, row in self._cases(part, self._that_matter(part, on_cuts)).items():
+                found.setdefault(case, start + row)
+        return {case: row for case, row in found.items() if case not in known}
+
+    def describe(self, mu: np.ndarray) -> str:
+        """The functions that are on their cuts at one value."""
+        on_cuts = self._that_matter(mu[None], self._on_cuts(mu[None]))
+        return " or ".join(str(n) for n, on in zip(self._nodes, on_cuts, strict=True) if on.any())
+
+    def _on_cuts(self, mu: np.ndarray) -> list[np.ndarray]:
+        """For each function (points, rows). An interpolated one has several points of the mesh."""
+        pairs = zip(self._nodes, self._arguments.unchecked(mu), strict=True)
+        return [np.atleast_2d(_ON_CUT[node.op](values)) for node, values in pairs]
+
+    def _that_matter(self, mu: np.ndarray, on_cuts: list[np.ndarray]) -> list[np.ndarray]:
+        """Without the rows where both sides give the same θ, as behind a conditional."""
+        values, result = self._all.unchecked(mu), []
+        for on_cut, other_side in zip(on_cuts, self._other_sides, strict=True):
+            matters = np.zeros(len(mu), bool)
+            if on_cut.any():
+                for ours, theirs in zip(values, other_side.unchecked(mu), strict=True):
+                    matters |= ~np.isclose(theirs, ours, rtol=1e-14, atol=0)
+            result.append(on_cut & matters)
+        return result
+
+    @cached_property
+    def _other_sides(self) -> list[Coefficients]:
+        """All θ, with one function taken on the other side of its cut."""
+
+        def flipped(function: Expression) -> Coefficients:
+            def visit(node: Expression, operands: list[Expression]) -> Expression:
+                if node is function:
+                    return apply("conj", node) * (-1 if node.op == "atan" else 1)
+                return node if tuple(operands) == node.args else apply(node.op, *operands)
+
+            return Coefficients(fold(self._all, visit))
+
+        return list(map(flipped, self._nodes))
+
+    def _cases(self, mu: np.ndarray, on_cuts: list[np.ndarray]) -> dict[bytes, int]:
+        rows = np.flatnonzero(np.vstack(on_cuts).any(axis=0))
+        if not len(rows):
+            return {}
+        signs = []
+        for inputs, on_cut in zip(self._inputs, on_cuts, strict=True):
+            signs.append(on_cut := on_cut[:, rows])
+            for values in inputs.unchecked(mu[rows]):
+                signs += [np.signbit(part) & on_cut for part in (values.real, values.imag)]
+        cases = np.packbits(np.vstack(signs), axis=0).T
+        return dict(zip(map(np.ndarray.tobytes, cases[::-1]), rows[::-1].tolist(), strict=True))
 
 
-def _is_integer_power(node: Expression) -> bool:
+def _is_multivalued(node: Expression) -> bool:
+    if node.op not in _ON_CUT:
+        return False
     exponent = node.args[-1].value
-    return node.op == "power" and isinstance(exponent, float) and exponent.is_integer()
-
-
-def points_on_cuts(nodes: list[Expression], mu: np.ndarray) -> dict[int, Expression]:
-    """For each of `nodes` that some row of `mu` puts on its cut, the first such row."""
-    arguments = Coefficients(node.args[0] for node in nodes).unchecked(mu)
-    on_cut = {n: _ON_CUT[n.op](np.asarray(z)) for n, z in zip(nodes, arguments, strict=True)}
-    return {int(rows.argmax()): node for node, rows in on_cut.items() if rows.any()}
+    if node.op == "power" and isinstance(exponent, float) and exponent.is_integer():
+        return False
+    # A fixed argument is the same at all values, and was compared when the form was read.
+    return any(part.op == "parameter" for part in ordered_nodes(node.args[:1]))

@@ -14,12 +14,13 @@ from ..online.parts import NOT_CERTIFIED, ModelParts
 from ..online.residual import SketchedResidual
 from ..online.stability import GivenStability
 from ..parameters.options import require_integer
+from ..system.spectrum import require_slepc
 from . import sweep
 from .basis import Basis
-from .coercivity import NoBound, find_stability
+from .coercivity import NoBound, find_stability, needs_eigenvalues
 from .dual import correction
 from .settings import FEWEST_ROWS_PER_VECTOR, MAX_ROWS
-from .sketcher import NEGLIGIBLE, Sketcher, Stream, seed_for
+from .sketcher import NEGLIGIBLE, Sketcher, Stream, require_room, seed_for
 from .training import Training
 
 _LARGEST_EPSILON = 0.5
@@ -80,6 +81,9 @@ def certify(
     """`parts` with a certificate or with the reason why it has none, and the report."""
     system, primal = training.problem.system, training.basis
     rows, epsilon = _size(delta, 1 + len(system.linear_outputs), len(primal), rows)
+    require_room(system, rows, max(len(primal), 1))
+    if needs_eigenvalues(system):
+        require_slepc()
     mu = _spread(training.mu_train, _SAMPLED_POINTS)
     theta, phi = system.operator.coefficients(mu), system.load.coefficients(mu)
     if isinstance(system.stability, Coefficients):

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..formulas.coefficients import Coefficients
 from ..online.stability import CoercivityBound, GivenStability, Stability, least_in_box
-from ..solvers.linear import SolveError
+from ..solvers.failures import SolveError
 from ..system.affine import AffineSystem
 from ..system.spectrum import Spectrum
 from . import sweep
@@ -21,6 +21,11 @@ _OR_SCM = "If a is coercive, stability='scm' finds one"
 
 class NoBound(Exception):
     """There is no rigorous bound. The message says why, and what to do."""
+
+
+def needs_eigenvalues(system: AffineSystem) -> bool:
+    """Whether `find_stability` may call SLEPc."""
+    return not (len(system.interpolation_errors) or isinstance(system.stability, Coefficients))
 
 
 def find_stability(system: AffineSystem, mu_train: np.ndarray) -> Stability:

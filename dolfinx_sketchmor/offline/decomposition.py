@@ -93,6 +93,15 @@ class Snapshots:
         for array, rows in zip(self._arrays, sketches, strict=True):
             array.extend(rows)
 
+    def selected(self, indices: np.ndarray) -> "Snapshots":
+        """A copy of some of them."""
+        other = Snapshots(self.sketcher, self.kept is not None)
+        other.append(Sketches(*(array[indices] for array in self.sketches)))
+        if self.kept is not None and other.kept is not None:
+            for index in indices:
+                other.kept.extend(self.kept[index][None])
+        return other
+
     def decompose(self, coordinates: np.ndarray, basis: Basis, settings: Settings) -> PodSummary:
         """Fill an empty basis with the fewest modes that meet `tol`, within `max_size`.
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -75,6 +76,11 @@ class Method:
 
     def settle(self) -> None:
         """Bring the basis up to date with the steps so far, when training is cut short."""
+
+    def blank(self) -> Method:
+        """The same method before its first step."""
+        basis = self.problem.basis(copy.copy(self.basis.sketcher), self.mu_train, self.settings)
+        return type(self)(self.problem, basis, self.mu_train, self.settings)
 
     def resketch(self, problem: Problem, sketcher: Sketcher) -> None:
         """Move the basis to another Θ, or to a problem that was fitted anew."""

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from ..parameters.sets import is_among
 from .decomposition import Snapshots, pod_doubts
 from .method import Method, Step
 from .problem import Problem, Solver
+from .settings import Settings
 from .sketcher import Sketcher
 
 
@@ -47,6 +49,13 @@ class Pod(Method):
             self.basis = basis
             self.history = [Step(i + 1, None, error) for i, error in enumerate(errors)]
             self._forget()
+
+    def reopened(self, mu_train: np.ndarray, settings: Settings) -> Method:
+        """Without the snapshots of points that are no longer in the training set."""
+        stays = is_among(self.mu_train[: len(self.snapshots)], mu_train)
+        if not stays.all():
+            self.snapshots = self.snapshots.selected(np.flatnonzero(stays))
+        return super().reopened(mu_train, settings)
 
     def resketch(self, problem: Problem, sketcher: Sketcher) -> None:
         """Move the snapshots too, unless they must be solved for again."""

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from mpi4py import MPI
 
@@ -17,6 +18,22 @@ from ..system.affine import AffineSystem
 from .basis import Basis
 from .settings import Settings
 from .sketcher import Sketcher
+
+
+class FullSolve(NamedTuple):
+    """A solution of the user's forms as they were written.
+
+    Attributes:
+        system: Those forms, assembled at its parameter value.
+        values: The solution, with its Dirichlet values.
+        seconds: What assembling and solving took.
+        doubts: A warning if the terms that were reduced are not those forms.
+    """
+
+    system: AffineSystem
+    values: np.ndarray
+    seconds: float
+    doubts: list[str]
 
 
 class Solver(Protocol):
@@ -40,15 +57,31 @@ class Numbering(Protocol):
     def from_portable(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `to_portable`."""
 
-    def geometry_digest(self) -> np.ndarray:
-        """A few numbers that change with the mesh."""
-
     def near_boundary(self) -> np.ndarray:
         """Which owned dofs belong to a cell at the boundary."""
 
 
+class Cells(Protocol):
+    """The cells, under the names that the keys of the dofs and the rows of Θ are made from."""
+
+    @property
+    def digest(self) -> np.ndarray:
+        """A few numbers that change with the mesh and with those names; last, the cell count."""
+
+    @property
+    def table(self) -> tuple[float, np.ndarray, np.ndarray]:
+        """A grid size, and for each owned cell a hash of where it lies, and a record."""
+
+    def renamed(self, grid: float, records_at: Callable[[np.ndarray], np.ndarray]) -> Any:
+        """The names from the `table` of a mesh with these cells in any order, or ``None``."""
+
+
 class Discretisation(Protocol):
     """Goes between the user's Functions and the vectors of owned entries that training uses."""
+
+    @property
+    def cells(self) -> Cells:
+        """What tells whether stored vectors belong to this mesh."""
 
     @property
     def numbering(self) -> Numbering:
@@ -81,14 +114,25 @@ class Problem(Protocol):
     def with_system(self, system: AffineSystem) -> Problem:
         """The same with other terms: reordered ones, or those of a dual problem."""
 
+    def with_cell_names(self, names: Any) -> Problem:
+        """The same, not yet fitted, with the cells named as `Cells.renamed` says."""
+
     def fitted(self, mu_train: np.ndarray, tol: float) -> Problem:
         """The problem with what depends on a training set settled."""
 
     def refitted(self, mu_train: np.ndarray, tol: float) -> Problem:
         """The same for more points or a lower `tol`, but itself unless it must change."""
 
-    def exact_at(self, mu: np.ndarray) -> Problem:
-        """The problem without the error of its fit at `mu`; itself if there is none."""
+    def require_unambiguous(self, mu_train: np.ndarray) -> None:
+        """Refuse training points at which the terms and the forms part ways on a branch cut."""
+
+    def doubts(self) -> list[str]:
+        """A warning if the user has changed data that were read."""
+
+    def solved(
+        self, mu: np.ndarray, petsc_options: dict[str, Any] | None
+    ) -> AbstractContextManager[FullSolve]:
+        """What a model is checked against. It must not rest on the terms of `system`."""
 
     def check_request(self, mu_train: np.ndarray, settings: Settings) -> None:
         """Refuse now what would otherwise fail after hours. It does not communicate."""
@@ -104,8 +148,11 @@ class Problem(Protocol):
     ) -> ModelParts:
         """The reduced model on these bases."""
 
-    def solution(self, mu: np.ndarray, values: np.ndarray) -> Any:
-        """What the user gets for a solution at `mu` that lacks its lifting."""
+    def lifted(self, mu: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The whole solution at `mu`, from one that lacks its lifting."""
+
+    def solution(self, values: np.ndarray) -> Any:
+        """What the user gets for a whole solution."""
 
     def write(self, path: Path, solutions: Iterable[Any]) -> None:
         """Write results of `solution` for ParaView."""

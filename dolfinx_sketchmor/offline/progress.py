@@ -12,6 +12,7 @@ from mpi4py import MPI
 from tqdm import tqdm
 
 from ..distributed.ranks import any_rank
+from ..distributed.termination import safe_point
 
 
 class Interrupted(KeyboardInterrupt):
@@ -28,7 +29,8 @@ class Stopwatch:
 
     @contextmanager
     def __call__(self, phase: str) -> Iterator[None]:
-        """Add the time of the block to `phase`."""
+        """Add the time of the block to `phase`. No phase may start while the state is not whole."""
+        safe_point()
         start = time.perf_counter()
         try:
             yield

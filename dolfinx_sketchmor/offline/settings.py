@@ -99,5 +99,7 @@ def _plain_options(options: Any) -> dict[str, Any] | None:
         value = value.item() if isinstance(value, np.generic) else value
         if isinstance(value, float) and not np.isfinite(value):
             raise ValueError(f"petsc_options has {name} = {value}. Pass a finite number.")
+        if isinstance(value, list | tuple | np.ndarray):
+            value = ",".join(map(str, np.ravel(np.array(value, object))))
         plain[name.lstrip("-")] = value if isinstance(value, int | float | None) else str(value)
     return plain

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 from enum import IntEnum
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..distributed.arrays import SCALAR, multiply
+from ..distributed.memory import memory_limit
 from ..distributed.ranks import summed
 from ..embeddings import KINDS, Embedding
 from ..system.affine import AffineSystem
@@ -35,6 +37,19 @@ class Stream(IntEnum):
 def seed_for(seed: int, stream: Stream, *more: int) -> np.random.SeedSequence:
     """The child of `seed` that ``SeedSequence.spawn`` would give at this position."""
     return np.random.SeedSequence(seed, spawn_key=(int(stream), *more))
+
+
+def require_room(system: AffineSystem, rows: int, vectors: int) -> None:
+    """Refuse a sketch size with which that many vectors cannot fit in memory."""
+    # Growing an array, making a model and saving each need a second copy.
+    columns = 2 * vectors * (1 + len(system.operator)) + len(system.load)
+    needed, limit = rows * columns * SCALAR.itemsize, memory_limit(system.comm)
+    if needed > limit:
+        raise ValueError(
+            f"sketch_size is {rows:,}, with which {vectors} vectors need {needed / 1e9:,.1f} GB on "
+            f"each rank, and there are {limit / 1e9:,.1f} GB. Pass a smaller sketch_size: ten rows "
+            "for each basis vector are enough. If it is the default, lower max_size."
+        )
 
 
 class Sketches(NamedTuple):
@@ -73,6 +88,11 @@ class Sketcher:
         kind, seed = KINDS[settings.embedding], settings.seed
         working = kind(rows, seed_for(seed, Stream.WORKING))
         return cls(system, [working, kind(CHECK_ROWS, seed_for(seed, Stream.CHECK))], watch)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Sketcher:
+        other = copy.copy(self)  # Only the stopwatch changes.
+        other.watch = copy.deepcopy(self.watch, memo)
+        return other
 
     def embed(self, block: np.ndarray, working_only: bool = False) -> np.ndarray:
         """Θ of each vector, (count, rows)."""

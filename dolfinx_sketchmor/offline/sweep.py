@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..distributed.ranks import collectively, summed, thread_count
+from ..distributed.termination import safe_point
 from ..embeddings.threads import in_workers
 
 Indicator = Callable[[np.ndarray], np.ndarray]
@@ -43,6 +44,7 @@ def refresh_largest(
     order = np.argsort(-stale, kind="stable")
     start, batch, best = 0, _FIRST_BATCH, -1.0
     while start < len(order) and stale[order[start]] >= _TIE * best:
+        safe_point()
         rows = order[start : start + batch]
         stale[rows] = evaluate(comm, indicator, mu[rows])
         best = max(best, stale[rows].max())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from time import perf_counter
@@ -13,7 +14,8 @@ import numpy as np
 from ..distributed.arrays import destroying
 from ..distributed.ranks import blas_threads
 from ..online.parts import ModelParts
-from ..solvers.linear import SolveError
+from ..parameters.sets import is_among
+from ..solvers.failures import SolveError
 from .basis import Basis
 from .dual import copy_if_compliant
 from .given_basis import GivenBasis
@@ -22,8 +24,10 @@ from .method import Method
 from .problem import Problem
 from .progress import Interrupted, Monitor, Stopwatch
 from .settings import Settings
-from .sketcher import Sketcher
+from .sketcher import Sketcher, require_room
 from .stopping import Stopping
+
+_ORDINARY_SIZE = 50
 
 
 class Training:
@@ -33,6 +37,7 @@ class Training:
         primal: The method that builds the basis of the solution.
         duals: The same for the dual problem of each corrected output.
         given_measures: What identifies the user's own vectors, if the basis began with them.
+        dropped: The points that were taken out of the training set since it was made or loaded.
         certificates: How many certifying sketches have been drawn.
         has_foreign_sketches: Whether the sketches were loaded from a run whose Θ this one cannot
             reproduce, as P-SRHT on another partition.
@@ -49,7 +54,7 @@ class Training:
         self.primal = method(problem, basis, mu, settings)
         self.duals: dict[str, Method] = {}
         self.given_measures: list[list[float]] = []
-        self.certificates = 0
+        self.dropped, self.certificates = mu[:0], 0
         self.has_foreign_sketches = False
 
     @classmethod
@@ -59,12 +64,28 @@ class Training:
         """Nothing trained yet; or with the span of `vectors` as the basis, if there are any."""
         start, method = perf_counter(), GivenBasis if vectors else problem.methods[settings.method]
         problem = problem.fitted(mu_train, settings.tol)
-        training = cls(problem, mu_train, settings, method, method.rows(settings, len(vectors)))
+        problem.require_unambiguous(mu_train)
+        rows = method.rows(settings, len(vectors))
+        require_room(problem.system, rows, len(vectors) or _foreseen(problem, mu_train, settings))
+        training = cls(problem, mu_train, settings, method, rows)
         training.watch.seconds["set-up"] += perf_counter() - start
         if isinstance(training.primal, GivenBasis):
             with blas_threads(1):
                 training.primal.adopt(vectors)
         return training
+
+    def copy(self) -> Training:
+        """The same state, sharing only what never changes."""
+        problems = [method.problem for method in self.methods]
+        shared = [self.problem.comm, *problems, *(method.basis.system for method in self.methods)]
+        return copy.deepcopy(self, {id(item): item for item in shared})
+
+    def blank(self) -> Training:
+        """The same run with empty bases, for a reader to fill."""
+        other = copy.copy(self)
+        other.watch, other.primal = Stopwatch(), self.primal.blank()
+        other.duals = {name: dual.blank() for name, dual in self.duals.items()}
+        return other
 
     @property
     def problem(self) -> Problem:
@@ -148,15 +169,23 @@ class Training:
         if not self.finished:
             monitor.on_step()
 
-    def revise(self, more_mu: np.ndarray, settings: Settings) -> None:
-        """Prepare to train further. A ValueError means that nothing has changed."""
+    def revise(self, mu_train: np.ndarray, settings: Settings) -> None:
+        """Prepare to train further. A ValueError means that nothing has changed.
+
+        The points of `mu_train` that this run has already must come first, in their order.
+        """
         is_cut_short = not self.finished and not self.has_foreign_sketches
-        if is_cut_short and settings.has_goal_of(self.settings) and not len(more_mu):
+        has_goal = settings.has_goal_of(self.settings) and np.array_equal(mu_train, self.mu_train)
+        if is_cut_short and has_goal:
             return self.change_solver(settings)  # It goes on exactly where it was.
-        problem, mu_train = self.problem, np.vstack([self.mu_train, more_mu])
-        if len(more_mu) or settings.tol < self.settings.tol:
+        problem, earlier = self.problem, self.mu_train
+        if not is_among(mu_train, earlier).all() or settings.tol < self.settings.tol:
             problem = problem.refitted(mu_train, settings.tol)
+            problem.require_unambiguous(mu_train)
+        rows = self.primal.rows(settings, len(self.basis))
+        require_room(problem.system, rows, _foreseen(problem, mu_train, settings))
         self.reopen(problem, mu_train, settings)
+        self.dropped = np.vstack([self.dropped, earlier[~is_among(earlier, mu_train)]])
 
     def change_solver(self, settings: Settings) -> None:
         """Take settings that differ in `petsc_options` at most."""
@@ -171,8 +200,9 @@ class Training:
         if is_changed and not settings.keep_basis:
             raise ValueError(
                 "Training cannot go on with keep_basis=False: it needs the basis vectors when new "
-                "points or a lower tol change how the forms are interpolated, or when 'srht' is "
-                "on another partition of the mesh. Train a new model."
+                "points or a lower tol change how the forms are interpolated, when 'srht' is "
+                "on another partition of the mesh, or when its cells have their vertices in "
+                "another order. Train a new model."
             )
         self.mu_train, self.settings, self.has_foreign_sketches = mu_train, settings, False
         rows = self.basis.sketcher.rows
@@ -218,3 +248,9 @@ class Training:
         seconds = self.problem.comm.bcast(seconds)  # So that the model is the same on all ranks.
         time = ", ".join(f"{phase} {value:.2f} s" for phase, value in seconds)
         return replace(parts, notes=parts.notes | {"accuracy": accuracy, "time": time})
+
+
+def _foreseen(problem: Problem, mu_train: np.ndarray, settings: Settings) -> int:
+    """How many vectors to make room for. Training to a `tol` may end long before `max_size`."""
+    most = min(settings.max_size, len(mu_train), problem.system.layout.size)
+    return min(most, _ORDINARY_SIZE) if settings.tol else most

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ..distributed.arrays import multiply
 from ..online.model import Evaluation, ReducedModel
 from ..online.parts import ModelParts
-from ..system.affine import AffineSystem
+from .problem import FullSolve
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Validation:
         relative_errors: The same over the norm of the full solution.
         residual_norms: The true dual norm of the residual.
         outputs: The outputs of the full solution, by name.
-        full_seconds: The median time of a full solve.
+        full_seconds: The median time of a full solve, with its assembly.
         reduced_seconds: The time of one query in a batch.
     """
 
@@ -90,34 +91,26 @@ def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
 def validate(
     parts: ModelParts,
     mu_test: np.ndarray,
-    reconstruct: Callable[[np.ndarray], np.ndarray],
-    solve_full: Callable[[np.ndarray], tuple[AffineSystem, np.ndarray]],
-) -> Validation:
-    """Compare; both callables leave out the lifting, and `solve_full` also returns its system."""
+    reconstruct: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    solved: Callable[[np.ndarray], AbstractContextManager[FullSolve]],
+) -> tuple[Validation, list[str]]:
+    """The comparison, and any warning. `reconstruct` gives the whole solution at μ."""
     evaluation = ReducedModel(parts).evaluate(mu_test)
     start = time.perf_counter()
     parts.evaluate(mu_test[:256])
     reduced_seconds = (time.perf_counter() - start) / len(mu_test[:256])
-    norms, seconds = [], []
+    norms, seconds, doubts = [], [], []
     outputs: dict[str, list[complex]] = {name: [] for name in parts.outputs}
     for mu, coordinates in zip(mu_test, evaluation.coefficients, strict=True):
-        start = time.perf_counter()
-        system, solution = solve_full(mu)
-        seconds.append(time.perf_counter() - start)
-        reduced, inner = reconstruct(coordinates), system.inner_product
-        full = solution + system.vector_at(system.lifting, mu)
-        images = multiply(system.operator.tensors, reduced[None])[0]
-        residual = (
-            system.vector_at(system.load, mu) - system.operator.coefficients(mu[None]) @ images
-        )
-        norms.append(
-            [*inner.norms(np.array([solution - reduced, full])), *inner.dual_norms(residual)]
-        )
-        for name, values in outputs.items():
-            weights = system.outputs[name].coefficients(mu[None])[0]
-            values.append(weights @ system.output_terms(name, full[None])[0])
+        with solved(mu) as full:
+            seconds.append(full.seconds)
+            doubts += full.doubts
+            norms.append(_norms(full, mu, reconstruct(mu, coordinates)))
+            for name, values in outputs.items():
+                weights = full.system.outputs[name].coefficients(mu[None])[0]
+                values.append(weights @ full.system.output_terms(name, full.values[None])[0])
     errors, sizes, residuals = np.array(norms).T
-    return Validation(
+    validation = Validation(
         evaluation,
         errors,
         _ratio(errors, sizes),
@@ -126,3 +119,14 @@ def validate(
         float(np.median(seconds)),
         reduced_seconds,
     )
+    return validation, doubts[:1]
+
+
+def _norms(full: FullSolve, mu: np.ndarray, reduced: np.ndarray) -> list[float]:
+    """Of the error, the full solution and the residual."""
+    system, inner = full.system, full.system.inner_product
+    rest = reduced - system.vector_at(system.lifting, mu)
+    images = multiply(system.operator.tensors, rest[None])[0]
+    residual = system.vector_at(system.load, mu) - system.operator.coefficients(mu[None]) @ images
+    solutions = np.array([full.values - reduced, full.values])
+    return [*inner.norms(solutions), *inner.dual_norms(residual)]

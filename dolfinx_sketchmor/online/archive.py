@@ -4,14 +4,15 @@ docs/formats.md describes it. Reading executes nothing, and compares every decla
 file before it takes memory.
 """
 
+import io
 import json
 import math
 import os
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, BinaryIO
 
@@ -29,6 +30,7 @@ MAX_EXPANSION_RATIO = 100
 EXPANSION_ALLOWANCE_BYTES = 16 * 2**20
 
 _HEADER = "header"
+_IN_MEMORY = "<pickle>"
 _CHUNK_BYTES = 2**22
 _NPY_PREAMBLE_BYTES = 1024  # more than NumPy writes before the data of any array
 _DTYPES = {"number": ("float64", "complex128"), "real": ("float64",), "integer": ("int64",)}
@@ -51,7 +53,7 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     target = Path(os.path.realpath(require_path("path", path)))
     temporary = target.with_name(f".{target.name[:48]}.{os.urandom(8).hex()}.tmp")
     try:
-        file = open(temporary, "xb")  # tempfile would make it private, whatever the umask
+        file = open(temporary, "x+b")  # tempfile would make it private, whatever the umask
     except OSError as error:
         error.filename = os.fspath(path)
         raise
@@ -93,13 +95,41 @@ def write_archive(
     version: int,
     header: dict[str, Any],
     arrays: Mapping[str, np.ndarray],
+    reader: Callable[["Archive"], object] | None = None,
 ) -> None:
     """Write one `.npz` file of the format `kind`, at exactly `path` and atomically.
 
     `header` is whatever JSON can hold. Narrow arrays are widened to int64, float64 or complex128.
-    A file that `read_archive` would refuse gets a ValueError, and is not written.
+    A file that `read_archive` or the format's own `reader` would refuse gets a ValueError, and is
+    not written.
     """
-    with _naming_file("write", require_path("path", path)):
+    name = os.fspath(require_path("path", path))
+    members = _members(name, kind, version, header, arrays)
+    with atomic_file(path) as file:
+        _write(file, members)
+        if reader:
+            with _opened(file, "write", name, kind, version) as archive:
+                try:
+                    reader(archive)
+                except ValueError as error:
+                    raise ValueError(
+                        f"it is inconsistent or past the limits of its format, and would not "
+                        f"load: {error}"
+                    ) from error
+
+
+def archive_bytes(
+    kind: str, version: int, header: dict[str, Any], arrays: Mapping[str, np.ndarray]
+) -> bytes:
+    """What `write_archive` would write."""
+    _write(file := io.BytesIO(), _members(_IN_MEMORY, kind, version, header, arrays))
+    return file.getvalue()
+
+
+def _members(
+    path: str, kind: str, version: int, header: dict[str, Any], arrays: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    with _naming_file("write", path):
         members = {name: _storable(name, array) for name, array in arrays.items()}
         document = {"format": kind, "version": version, "arrays": list(members), "header": header}
         text = json.dumps(document, allow_nan=False, default=_python_scalar).encode()
@@ -109,8 +139,11 @@ def write_archive(
         _check_limit("members", len(members), MAX_MEMBERS)
         total = sum(array.nbytes + _NPY_PREAMBLE_BYTES for array in members.values())
         _check_limit("bytes of arrays", total, MAX_TOTAL_BYTES)
+    return members
 
-    with atomic_file(path) as file, zipfile.ZipFile(file, "w") as container:
+
+def _write(file: BinaryIO, members: dict[str, np.ndarray]) -> None:
+    with zipfile.ZipFile(file, "w") as container:
         for name, array in members.items():
             with container.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
@@ -125,11 +158,25 @@ def read_archive(
     Interpret the header inside the `with` block: the errors that unexpected content causes there,
     such as a KeyError or a TypeError, are reported as a fault of the file.
     """
-    with open(require_path("path", path), "rb") as file, _naming_file("read", path):
+    with open(require_path("path", path), "rb") as file:
+        with _opened(file, "read", path, kind, newest_version) as archive:
+            yield archive
+
+
+def read_bytes(data: bytes, kind: str, newest_version: int) -> AbstractContextManager["Archive"]:
+    """The same for what `archive_bytes` gave."""
+    return _opened(io.BytesIO(data), "read", _IN_MEMORY, kind, newest_version)
+
+
+@contextmanager
+def _opened(
+    file: BinaryIO, action: str, path: str | os.PathLike[str], kind: str, newest_version: int
+) -> Iterator["Archive"]:
+    with _naming_file(action, path):
         with _reporting_damage("it is not an .npz file, or is cut short or corrupt"):
             container = zipfile.ZipFile(file)
         with container:
-            _check_directory(container.infolist(), os.fstat(file.fileno()).st_size)
+            _check_directory(container.infolist(), file.seek(0, os.SEEK_END))
             yield Archive(container, kind, newest_version)
 
 

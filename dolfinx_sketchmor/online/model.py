@@ -11,7 +11,7 @@ import numpy as np
 
 from ..parameters.options import require_integer
 from .dense import chunks
-from .model_file import read_model, write_model
+from .model_file import model_bytes, model_from_bytes, read_model, write_model
 from .parts import DOUBTFUL_INTERPOLATION, ModelParts
 
 
@@ -83,7 +83,7 @@ class ReducedModel:
 
         Args:
             mu: A flat vector or a mapping by name; for a batch, either with a leading axis, a
-                list of mappings, or a pandas DataFrame.
+                list of mappings, or a table such as a DataFrame.
 
         Raises:
             ValueError: If `mu` is malformed, or a coefficient is not finite there.
@@ -93,6 +93,8 @@ class ReducedModel:
         results = parts.evaluate(batch) if single else self._evaluate_in_chunks(batch)
         if np.count_nonzero(results["outside"]):
             self._warn_if_far_outside(batch)
+        if parts.cuts:
+            self._warn_if_on_a_cut(batch)
         if (error := results.get("interpolation_error")) is not None:
             self._warn_if_badly_interpolated(error, results["relative_residual"])
         if single:
@@ -130,6 +132,17 @@ class ReducedModel:
                 stacklevel=3,
             )
 
+    def _warn_if_on_a_cut(self, batch: np.ndarray) -> None:
+        parts = self._parts
+        if cases := parts.cuts.cases(batch, parts.settled_cases):
+            mu = batch[min(cases.values())]
+            warnings.warn(
+                f"{parts.cuts.describe(mu)} is on its branch cut at "
+                f"({parts.parameters.describe(mu)}), where training has not compared it with "
+                f"DOLFINx, so the answer may be that of the other branch. {parts.cuts.REMEDY}",
+                stacklevel=3,
+            )
+
     def _warn_if_badly_interpolated(self, error: np.ndarray, residual: np.ndarray) -> None:
         expected = DOUBTFUL_INTERPOLATION * self._parts.interpolation_tolerance
         if not np.all(error <= np.maximum(residual, expected)):
@@ -150,6 +163,7 @@ class ReducedModel:
         parts = self._parts
         batch, single = parts.parameters.batch(mu)
         self._warn_if_far_outside(batch)
+        self._warn_if_on_a_cut(batch)
         gradients = {name: np.empty(batch.shape, batch.dtype) for name in parts.outputs}
         each = batch.shape[1] * parts.bytes_per_query + batch.itemsize * parts.size**2
         for rows in chunks(len(batch), each) if len(batch) else ():
@@ -180,6 +194,19 @@ class ReducedModel:
             ValueError: If the file is cut, corrupt, foreign, or from a newer release.
         """
         return cls(read_model(path))
+
+    # A pickle holds the versioned file, so it names no class but this one and outlives releases.
+    def __getstate__(self) -> bytes:
+        return model_bytes(self._parts)
+
+    def __setstate__(self, state: bytes) -> None:
+        self._parts = model_from_bytes(state)
+
+    def __copy__(self) -> ReducedModel:
+        return self  # It never changes.
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> ReducedModel:
+        return self
 
     def __repr__(self) -> str:
         return "\n  ".join([f"ReducedModel of size {self.size}", *self._parts.describe()])

@@ -9,7 +9,14 @@ import numpy as np
 from ..formulas.coefficients import Coefficients
 from ..parameters.names import Parameters, TrainingRange
 from ..parameters.options import require_choice, require_integer, require_number
-from .archive import MAX_NAME_LENGTH, Archive, read_archive, write_archive
+from .archive import (
+    MAX_NAME_LENGTH,
+    Archive,
+    archive_bytes,
+    read_archive,
+    read_bytes,
+    write_archive,
+)
 from .certificate import Certificate, ResidualBound
 from .outputs import Correction, Dual, Output
 from .parts import ModelParts
@@ -18,7 +25,7 @@ from .residual import SketchedResidual
 from .stability import CoercivityBound, GivenStability, Stability
 
 KIND = "model"
-VERSION = 1
+VERSION = 2
 MAX_PARAMETERS = 100_000
 MAX_SIZE = 20_000
 MAX_AXES = 32
@@ -37,7 +44,20 @@ _ARRAYS: dict[type, tuple[str, ...]] = {
 
 def write_model(path: str | os.PathLike[str], parts: ModelParts) -> None:
     """Write `parts` to one file."""
-    write_archive(path, KIND, VERSION, *pack_model(parts))
+    write_archive(path, KIND, VERSION, *pack_model(parts), _unpacked)
+
+
+def model_bytes(parts: ModelParts) -> bytes:
+    """The content of that file."""
+    data = archive_bytes(KIND, VERSION, *pack_model(parts))
+    model_from_bytes(data)  # What cannot be read must fail now, and not when it is needed.
+    return data
+
+
+def model_from_bytes(data: bytes) -> ModelParts:
+    """The inverse of `model_bytes`."""
+    with read_bytes(data, KIND, VERSION) as archive:
+        return _unpacked(archive)
 
 
 def read_model(path: str | os.PathLike[str]) -> ModelParts:
@@ -48,7 +68,11 @@ def read_model(path: str | os.PathLike[str]) -> ModelParts:
             "reduction's folder with SketchedReducedBasis.load."
         )
     with read_archive(path, KIND, VERSION) as archive:
-        return unpack_model(archive, archive.header)
+        return _unpacked(archive)
+
+
+def _unpacked(archive: Archive) -> ModelParts:
+    return unpack_model(archive, archive.header)
 
 
 def pack_model(parts: ModelParts) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -80,6 +104,8 @@ def pack_model(parts: ModelParts) -> tuple[dict[str, Any], dict[str, np.ndarray]
     put("estimator", parts.estimator)
     if parts.training_range:
         put("training_range", parts.training_range)
+    if parts.checked_on_cuts is not None:
+        arrays["checked_on_cuts"] = parts.checked_on_cuts
     certificate = parts.certificate
     for index, (name, output) in enumerate(parts.outputs.items()):
         prefix = f"output{index}"
@@ -109,21 +135,7 @@ def pack_model(parts: ModelParts) -> tuple[dict[str, Any], dict[str, np.ndarray]
             header["certificate"]["formula"] = stability.formula.to_json()
         else:
             put("stability", stability)
-    _require_readable(header)
     return header, arrays
-
-
-def _require_readable(header: dict[str, Any]) -> None:
-    """A model past the reader's limits must fail when it is saved, and not when it is needed."""
-    try:
-        parameters = _parameters(header)
-        _size(header["size"])
-        lists = [header[name] for name in _COEFFICIENT_LISTS]
-        lists += [entry["coefficients"] for entry in header["outputs"]]
-        for data in filter(None, [*lists, (header["certificate"] or {}).get("formula")]):
-            Coefficients.from_json(data, parameters.labels, parameters.dtype)
-    except ValueError as error:
-        raise ValueError(f"The model is past the limits of its file format: {error}") from error
 
 
 def unpack_model(archive: Archive, header: dict[str, Any]) -> ModelParts:
@@ -162,6 +174,7 @@ def unpack_model(archive: Archive, header: dict[str, Any]) -> ModelParts:
         interpolation_tolerance=require_number("a tolerance", header["interpolation_tolerance"]),
         certificate=reader.certificate(header["certificate"], outputs, duals),
         why_no_bounds=_text(header["why_no_bounds"]),
+        checked_on_cuts=reader.checked_on_cuts(),
         notes={_text(label): _text(note) for label, note in header["notes"]},
     )
 
@@ -213,6 +226,11 @@ class _Reader:
         shape = (len(self.parameters.labels) * (2 if self.parameters.dtype.kind == "c" else 1),)
         names = "training_range.lower", "training_range.upper"
         return TrainingRange(*(self._archive.array(name, shape, "real") for name in names))
+
+    def checked_on_cuts(self) -> np.ndarray | None:
+        if "checked_on_cuts" not in self._archive:
+            return None
+        return self.array("checked_on_cuts", None, len(self.parameters.labels))
 
     def certificate(
         self, entry: dict[str, Any] | None, outputs: dict[str, Output], duals: dict[str, Dual]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..formulas.branch_cuts import BranchCuts
 from ..formulas.coefficients import Coefficients
 from ..parameters.names import Parameters, TrainingRange
 from .certificate import Certificate
@@ -33,6 +34,7 @@ class ModelParts:
         estimator: The residual under rows that `projection` never saw.
         duals: The dual problems of the outputs that are corrected.
         training_range: ``None`` if the basis did not come from parameter values.
+        checked_on_cuts: Parameter values on a branch cut at which θ agreed with DOLFINx, if any.
         notes: Lines for people about how the model was made.
     """
 
@@ -50,6 +52,7 @@ class ModelParts:
     interpolation_tolerance: float
     certificate: Certificate | None = None
     why_no_bounds: str = NOT_CERTIFIED
+    checked_on_cuts: np.ndarray | None = None
     notes: dict[str, str] = field(default_factory=dict)
 
     @property
@@ -65,6 +68,18 @@ class ModelParts:
         terms = [len(self.operator), *(len(output.factors) for output in self.outputs.values())]
         widths = max(sizes) * max(terms), self.estimator.images.shape[2], len(self.load)
         return self.parameters.dtype.itemsize * max(widths)
+
+    @cached_property
+    def cuts(self) -> BranchCuts:
+        """The functions in the coefficients that have a branch cut; none in a real model."""
+        outputs = (output.coefficients for output in self.outputs.values())
+        is_complex = self.parameters.dtype.kind == "c"
+        return BranchCuts([self.operator, self.load, self.lifting, *outputs] if is_complex else [])
+
+    @cached_property
+    def settled_cases(self) -> list[bytes]:
+        """The cases of `cuts` in which the model is known to take DOLFINx's side."""
+        return [] if self.checked_on_cuts is None else list(self.cuts.cases(self.checked_on_cuts))
 
     def extended(self, mu: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         """The weights of the liftings, then those of the basis vectors."""

@@ -92,12 +92,10 @@ class Parameters:
         ):
             return as_numbers(mu, argument, self.dtype, self.labels)
         if kind is dict or (kind is not list and isinstance(mu, Mapping)):
-            if kind is not dict and hasattr(mu, "data_vars"):
+            if is_dataset := kind is not dict and hasattr(mu, "data_vars"):
                 tables.require_one_batch_dimension(mu, self._headers, argument)
             if mu.keys() != self.shapes.keys():
-                if not all(isinstance(column, list) for column in mu.values()):
-                    tables.refuse_misspelt(mu, list(self.shapes), self._headers, argument)
-                mu = tables.mapping_by_name(mu, self._headers, argument, self.dtype)
+                mu = tables.mapping_by_name(mu, self._headers, argument, self.dtype, is_dataset)
             return self._from_mapping(mu, argument)
         if kind not in (list, tuple):
             if table := tables.as_table(mu, self._headers):
@@ -116,7 +114,7 @@ class Parameters:
         for index, record in enumerate(records):
             place = f"{argument}[{index}]"
             if isinstance(record, Mapping) and record.keys() != self.shapes.keys():
-                record = tables.mapping_by_name(record, self._headers, place, self.dtype)
+                record = tables.mapping_by_name(record, self._headers, place, self.dtype, True)
                 is_wide = True
             row, is_single = self.batch(record, place)
             if not is_single:

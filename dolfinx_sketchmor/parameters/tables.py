@@ -173,9 +173,9 @@ def as_records(mu: Any, headers: Headers) -> Sequence[Any] | None:
 
 
 def mapping_by_name(
-    mu: Mapping[Any, Any], headers: Headers, argument: str, dtype: np.dtype
+    mu: Mapping[Any, Any], headers: Headers, argument: str, dtype: np.dtype, is_table: bool
 ) -> dict[str, np.ndarray]:
-    """Each parameter's values, from a mapping that is a record or holds a table's columns."""
+    """Each parameter's values. Only a table, or a row of one, may hold other numbers too."""
     if None in mu:  # Where `csv.DictReader` puts them.
         raise ValueError(
             f"{argument} has more cells than names: {mu[None]!r:.80} is left over. Look for a "
@@ -183,15 +183,22 @@ def mapping_by_name(
         )
     table = Table(list(mu.items()), False)
     matches = table.match(headers)
+    used = {i for match in matches.values() for found in match.columns.values() for i in found}
+    unknown = [key for position, key in enumerate(mu) if position not in used]
     if missing := [name for name, match in matches.items() if not match.found]:
-        used = {i for match in matches.values() for found in match.columns.values() for i in found}
-        unknown = [key for position, key in enumerate(mu) if position not in used]
         raise ValueError(
             f"{argument} "
             + (f"has the unknown names {unknown!r:.200}, and " if unknown else "")
             + f"lacks {missing}. Give each of the parameters {list(headers.shapes)}."
         )
-    return table.by_name(headers, argument, dtype)
+    values = table.by_name(headers, argument, dtype)
+    # Whoever writes {"k": 1, "f": 2} expects f to have an effect.
+    if not is_table and (unknown := [key for key in unknown if not isinstance(mu[key], str)]):
+        raise ValueError(
+            f"{argument} has the unknown names {unknown!r:.200}. Give exactly the parameters "
+            f"{list(headers.shapes)}, or pass a table or a list of records, which may hold more."
+        )
+    return values
 
 
 def refuse_misspelt(

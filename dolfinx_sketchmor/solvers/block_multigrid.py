@@ -15,7 +15,7 @@ from ..distributed.arrays import destroying, multiply, random_block
 from ..distributed.ranks import largest, summed
 from ..embeddings.lanes import aligned_zeros
 from .block_matrix import WIDTH, BlockMatrix, add_columns, column_dots, scale_rows
-from .linear import SolveError
+from .failures import SolveError
 
 logger = logging.getLogger(__name__)
 

@@ -3,7 +3,7 @@
 import itertools
 import logging
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from ..distributed.arrays import SCALAR, destroying, multiply, to_dense, to_vec
 from ..distributed.ranks import largest
+from .failures import SingularMatrix, SolveError, from_petsc_error, from_preconditioner
 
 logger = logging.getLogger(__name__)
 
@@ -21,27 +22,27 @@ _SINGULAR = 1e-5
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
+# The package, its solver, and whether that runs on several ranks.
+_DIRECT_SOLVERS = (
+    ("mumps", "mumps", True),
+    ("suitesparse", "umfpack", False),
+    ("superlu_dist", "superlu_dist", True),
+    ("superlu", "superlu", False),
+    ("mkl_cpardiso", "mkl_cpardiso", True),
+    ("pastix", "pastix", True),
+)
 _prefixes = (f"sketchmor{index}_" for index in itertools.count())
 
 
-class SolveError(RuntimeError):
-    """A full-order solve failed.
-
-    Attributes:
-        mu: The flat parameter vector at which it did, if there is one.
-        reduced_basis: What training had built by then, if it was training.
-    """
-
-    mu: np.ndarray | None = None
-    reduced_basis: Any = None
-
-
-def direct_options(symmetric: bool) -> dict[str, Any]:
-    """A sparse factorisation: LDLᵀ if possible, else LU."""
+def direct_options(symmetric: bool, ranks: int) -> dict[str, Any]:
+    """A sparse factorisation that pivots, by the best package that PETSc has; LDLᵀ if it can."""
     options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu"}
-    if PETSc.Sys.hasExternalPackage("mumps"):
+    for package, solver, is_parallel in _DIRECT_SOLVERS:
+        if (is_parallel or ranks == 1) and PETSc.Sys.hasExternalPackage(package):
+            options["pc_factor_mat_solver_type"] = solver
+            break
+    if options.get("pc_factor_mat_solver_type") == "mumps":
         options["pc_type"] = "cholesky" if symmetric else "lu"
-        options["pc_factor_mat_solver_type"] = "mumps"
         # Pivoting fills in more than the analysis of another parameter value foresees.
         options["mat_mumps_icntl_14"] = 200
     return options
@@ -68,6 +69,7 @@ class LinearSolver:
         self._comm = matrix.comm.tompi4py()
         self._options = {**defaults, **(chosen or {})}
         self._unconfirmed = list(chosen or {})
+        self._raised: Exception | None = None
         self._prefix = next(_prefixes)
         self.ksp = PETSc.KSP().create(self._comm)
         self.ksp.setOptionsPrefix(self._prefix)
@@ -82,6 +84,18 @@ class LinearSolver:
     def is_direct(self) -> bool:
         """Whether the preconditioner is applied once, so that nothing checks convergence."""
         return self.ksp.getType() == "preonly"
+
+    def call_in_each_iteration(self, function: Callable[[], None]) -> None:
+        """What `function` raises ends the solve, and is no failure of the solver."""
+
+        def monitor(*_: object) -> None:
+            try:
+                function()
+            except Exception as error:
+                self._raised = error
+                raise
+
+        self.ksp.setMonitor(monitor)
 
     def set_up(self) -> None:
         """Build the factorisation or the hierarchy now."""
@@ -101,10 +115,10 @@ class LinearSolver:
         try:
             yield
         except PETSc.Error as error:
-            detail = " ".join(
-                line.split("]", 1)[-1].strip() for line in str(error).split("\n")[-2:]
-            )
-            raise SolveError(f"PETSc reports: {detail}") from error
+            cause = error.__cause__
+            if cause is not None and (not isinstance(cause, Exception) or cause is self._raised):
+                raise cause from None  # PETSc wraps what a callback raises, even Ctrl-C.
+            raise from_petsc_error(error) from error
         finally:
             self._unconfirmed = [
                 name for name in self._unconfirmed if not database.used(self._prefix + name)
@@ -125,7 +139,7 @@ class LinearSolver:
             if largest(self._comm, step) <= limit * largest(self._comm, solution):
                 break
             if limit == _SINGULAR:
-                raise SolveError(
+                raise SingularMatrix(
                     "the matrix is singular, or ksp_type is 'preonly' without a factorisation"
                 )
         if self._unconfirmed:
@@ -149,14 +163,17 @@ class LinearSolver:
     def _require_success(self, solution: np.ndarray) -> None:
         reason = self.ksp.getConvergedReason()
         if reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
-            raise SolveError("the factorisation or preconditioner failed: is the matrix singular?")
+            raise from_preconditioner(self.ksp)
         if reason < 0:
             raise SolveError(f"the solver ended with {_REASONS.get(reason, reason)}")
         if largest(self._comm, solution) == np.inf:
-            raise SolveError("the solution is not finite: is the matrix singular?")
+            raise SingularMatrix("the solution is not finite: is the matrix singular?")
 
     def solve_block(self, loads: np.ndarray) -> np.ndarray:
         """The solutions for a block of right-hand sides, which share each pass over the factors."""
+        if self._options.get("pc_factor_mat_solver_type") != "mumps":
+            # On several ranks, SuperLU_DIST is wrong in silence once the size of a block changes.
+            return np.array([self._apply(load) for load in loads]).reshape(loads.shape)
         loads = np.require(loads, SCALAR, ["C", "W"])
         solutions = np.empty_like(loads)
         matrices = to_dense(self._comm, loads), to_dense(self._comm, solutions)

@@ -1,17 +1,21 @@
 """Saves a run as it goes, and decides whether the state in a folder is that of a given run."""
 
 import logging
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from time import monotonic
 
 import numpy as np
 
+from ..distributed.termination import saving_on_sigterm
 from ..offline.problem import Problem
 from ..offline.settings import Settings
 from ..offline.training import Training
+from ..parameters.sets import without_repeats
 from . import folder as folders
 from .fingerprint import function_measures
+from .sharing import require_shared_and_writable
 
 logger = logging.getLogger(__name__)
 
@@ -27,8 +31,13 @@ class Checkpoints:
         self, problem: Problem, mu_train: np.ndarray, settings: Settings, vectors: list[np.ndarray]
     ) -> Training:
         """A new run from the user's `vectors`, if any; or this very run as it left the folder."""
+        stored = folders.stored_request(self.folder, problem) if self.folder else None
+        if self.folder and stored:
+            problem = folders.with_stored_cells(self.folder, problem)
+        elif self.folder:
+            require_shared_and_writable(problem.comm, self.folder)
         given = function_measures(problem.comm, problem.space.numbering, vectors) if vectors else []
-        if self.folder and (stored := folders.stored_request(self.folder, problem)):
+        if self.folder and stored:
             if different := stored.differences(problem.comm, mu_train, settings, given):
                 raise self._occupied(different)
             return _resume(self.folder, problem, settings, bool(vectors))
@@ -37,7 +46,7 @@ class Checkpoints:
         self.save(training)  # A folder that cannot be written should fail now, not after an hour.
         return training
 
-    def successor(self, own: Training, more_mu: np.ndarray, settings: Settings) -> Training | None:
+    def successor(self, own: Training, mu_train: np.ndarray, settings: Settings) -> Training | None:
         """The state in the folder, if it is that of this very extension and worth going on from.
 
         Otherwise the folder is about to be overwritten, so it may hold only an earlier state of
@@ -45,17 +54,22 @@ class Checkpoints:
         """
         if self.folder is None:
             return None
-        problem, mu_train = own.problem, np.vstack([own.mu_train, more_mu])
-        folders.require_writable(problem.comm, self.folder)
+        problem = own.problem
+        require_shared_and_writable(problem.comm, self.folder)
         if (stored := folders.stored_request(self.folder, problem)) is None:
             return None
+        # `extend` once added points that it had already, and a stored run may have them twice.
+        stored = replace(stored, mu_train=without_repeats(stored.mu_train))
+        mu_train = without_repeats(mu_train)
         different = stored.differences(problem.comm, mu_train, settings, own.given_measures)
         is_ahead = stored.steps > own.steps
         if not different and (is_ahead or settings.tol < own.settings.tol):
             return _resume(self.folder, problem, settings)
         if not is_ahead:
             earlier = replace(settings, tol=stored.settings.tol, max_size=stored.settings.max_size)
-            points = mu_train[: len(stored.mu_train)]
+            points = without_repeats(np.vstack([own.mu_train, mu_train]))[: len(stored.mu_train)]
+            if np.array_equal(stored.mu_train, mu_train):
+                points = mu_train
             different = stored.differences(problem.comm, points, earlier, own.given_measures)
         if different:
             raise self._occupied(different)
@@ -88,7 +102,9 @@ class Checkpoints:
                 logger.warning(failures[0])
             saved = monotonic()
 
-        training.run(progress, save_if_due)
+        sigterm = saving_on_sigterm(comm, lambda: save_if_due(True))
+        with sigterm if self.folder else nullcontext():
+            training.run(progress, save_if_due)
         return failures
 
     def _occupied(self, different: list[str]) -> ValueError:
@@ -103,5 +119,5 @@ def _resume(folder: Path, problem: Problem, settings: Settings, given: bool = Fa
     logger.info("Resuming from the checkpoint in %s.", folder)
     training.change_solver(settings)
     if not training.finished:
-        training.revise(training.mu_train[:0], settings)
+        training.revise(training.mu_train, settings)
     return training

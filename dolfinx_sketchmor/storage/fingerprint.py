@@ -10,6 +10,7 @@ docs/formats.md describes them. A change to `_probe_values` needs a new format v
 import copy
 from collections.abc import Iterable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -43,6 +44,7 @@ _ASPECTS = {
     "load": "form L",
     "outputs": "set of outputs",
 }
+_known: WeakKeyDictionary[Problem, dict[str, Any]] = WeakKeyDictionary()
 
 
 def _probe_values(numbering: Numbering) -> np.ndarray:
@@ -101,8 +103,31 @@ def _load_noise(system: AffineSystem) -> np.ndarray:
     return np.outer(system.load_scales, np.sqrt(units))[..., None] * inner.accuracy / 100
 
 
+def _of_mesh(problem: Problem) -> dict[str, Any]:
+    return {"measures": [[value, 0, value] for value in problem.space.cells.digest.tolist()]}
+
+
+def same_mesh(problem: Problem, theirs: dict[str, Any]) -> bool:
+    """Whether a fingerprint is of the problem's mesh, with the cells under the same names."""
+    return same_measures(_of_mesh(problem)["measures"], theirs["mesh"]["measures"])
+
+
+def cell_count(fingerprint: dict[str, Any]) -> float:
+    """The number of cells of the mesh."""
+    return fingerprint["mesh"]["measures"][-1][0]
+
+
 def fingerprint(problem: Problem) -> dict[str, Any]:
-    """For each aspect of the problem: facts, measures and coefficients, where it has them."""
+    """For each aspect of the problem: facts, measures and coefficients, where it has them.
+
+    It is made once, so that a checkpoint is quick. Do not change it.
+    """
+    if problem not in _known:
+        _known[problem] = _fingerprint(problem)
+    return _known[problem]
+
+
+def _fingerprint(problem: Problem) -> dict[str, Any]:
     system, numbering = problem.system, problem.space.numbering
     comm, fields, fixed = system.comm, system.layout.field_masks, ~system.layout.free
     left, right = _probes(numbering)
@@ -132,7 +157,7 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
     shapes = system.parameters.shapes
     return {
         "scalar_type": {"facts": SCALAR.name},
-        "mesh": {"measures": [[value, 0, value] for value in numbering.geometry_digest().tolist()]},
+        "mesh": _of_mesh(problem),
         "space": {"facts": [int(system.layout.size), int(system.layout.block_size)]},
         "parameters": {"facts": [[name, list(shape)] for name, shape in shapes.items()]},
         "inner_product": {"measures": [of_matrix(system.inner_product.matrix)]},

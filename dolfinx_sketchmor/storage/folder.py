@@ -4,7 +4,6 @@ The vector files of a save have new names, and the one index file is replaced la
 holds either the earlier state or the new one, whenever its writer dies.
 """
 
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
@@ -16,7 +15,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..distributed.arrays import SCALAR
-from ..distributed.ranks import collectively
+from ..distributed.ranks import any_rank, collectively
 from ..formulas.coefficients import Coefficients
 from ..offline.given_basis import GivenBasis
 from ..offline.growing_arrays import VectorStore
@@ -31,11 +30,14 @@ from ..parameters.options import require_choice, require_integer, require_number
 from . import fingerprint as fingerprints
 from .fingerprint import another, fingerprint, first_difference, same_theta, theta_digest
 from .method_formats import FORMATS, MethodFormat, is_untrained
-from .vector_files import check_index, read_vectors, remove_vectors, write_vectors
+from .sharing import require_seen_by_all, require_shared_and_writable
+from .sketch_file import read_scalars
+from .tables import check_index, remove_tables
+from .vector_files import read_vectors, stored_cell_names, write_vectors
 
 INDEX = "reduction.npz"
 KIND = "reduction"
-VERSION = 1
+VERSION = 2
 # Spelled out, so that a new or renamed attribute cannot change the format by accident.
 _SETTINGS = (
     *("tol", "max_size", "method", "projection", "embedding", "sketch_size", "seed"),
@@ -65,18 +67,18 @@ class Request:
 
 
 def save(folder: Path, training: Training, parts: ModelParts | None) -> None:
-    """Write the state of training, and the model if it is given."""
+    """Write the state of training, and the model if it is given, unless `load` would refuse."""
     problem, methods = training.problem, training.methods
     comm, numbering, fit = problem.comm, problem.space.numbering, problem.fit
     model, arrays = pack_model(parts) if parts else (None, {})
-    arrays["mu_train"] = training.mu_train
+    arrays |= {"mu_train": training.mu_train} | ({"mu_fit": fit[0]} if fit else {})
     digest = theta_digest(training.basis.sketcher, numbering)
     arrays["theta_digest"] = digest * (not training.has_foreign_sketches)
     header: dict[str, Any] = {
         "fingerprint": fingerprint(problem),
         "settings": {name: getattr(training.settings, name) for name in _SETTINGS},
         "given_basis": training.given_measures,
-        "fit": None if fit is None else {"count": len(fit[0]), "tol": fit[1]},
+        "fit": None if fit is None else {"tol": fit[1]},
         "model": model,
         "duals": list(training.duals),
         "spaces": [{} for _ in methods],
@@ -88,27 +90,44 @@ def save(folder: Path, training: Training, parts: ModelParts | None) -> None:
     stores = [method.basis.kept for method in methods]
     for i, method in enumerate(methods):
         stores += FORMATS[type(method)](header, i).pack(method, arrays)
-    with collectively(comm):
-        folder.mkdir(parents=True, exist_ok=True)
-    index = write_vectors(folder, problem, [s for s in stores if s is not None])
+    kept, blank = [store for store in stores if store is not None], training.blank()
+
+    def read_back(archive: Archive) -> None:
+        _request(archive, problem)
+        owed = [count for _, count in _unpack_state(archive, blank)]
+        if owed != [len(store) for store in kept]:
+            raise ValueError("its vectors and their sketches do not match")
+        _stored_model(archive, blank)
+
+    require_shared_and_writable(comm, folder)
+    header |= write_vectors(folder, problem, kept)
     with collectively(comm):
         if comm.rank == 0:
+            token = header["vectors"]["token"]
             try:
-                write_archive(folder / INDEX, KIND, VERSION, header | {"vectors": index}, arrays)
+                write_archive(folder / INDEX, KIND, VERSION, header, arrays, read_back)
             except (OSError, ValueError):
-                remove_vectors(folder, only=index["token"])
+                remove_tables(folder, only=token)
                 raise
-            remove_vectors(folder, spare=index["token"])
+            remove_tables(folder, spare=token)
             remove_unfinished(folder / INDEX)
 
 
 def stored_request(folder: Path, problem: Problem) -> Request | None:
     """What the run in `folder` was asked for, if there is one."""
-    return _read_request(folder, problem) if problem.comm.bcast((folder / INDEX).exists()) else None
+    return _read_request(folder, problem) if _has_index(problem.comm, folder) else None
+
+
+def _has_index(comm: MPI.Comm, folder: Path) -> bool:
+    with collectively(comm):
+        is_seen = (folder / INDEX).exists()
+    if exists := any_rank(comm, is_seen):
+        require_seen_by_all(comm, folder, is_seen)
+    return exists
 
 
 def _read_request(folder: Path, problem: Problem) -> Request:
-    comm, parameter_count = problem.comm, len(problem.parameters.labels)
+    comm = problem.comm
     with collectively(comm):
         if folder.is_file():
             raise ValueError(
@@ -116,26 +135,49 @@ def _read_request(folder: Path, problem: Problem) -> Request:
                 "model's file with ReducedModel.load."
             )
     with collectively(comm), read_archive(folder / INDEX, KIND, VERSION) as archive:
-        header = archive.header
-        mu_train = archive.array("mu_train", (None, None))
-        if mu_train.dtype != SCALAR or mu_train.shape[1] != parameter_count or not len(mu_train):
-            raise ValueError(another("scalar type or set of parameters"))
-        fit = None
-        if header["fit"] is not None:
-            count = require_integer("the size of the fit", header["fit"]["count"], 1, len(mu_train))
-            fit = mu_train[:count], require_number("the tol of the fit", header["fit"]["tol"])
-        settings = Settings(**{name: header["settings"][name] for name in _SETTINGS})
-        given = [[float(real), float(imag), float(n)] for real, imag, n in header["given_basis"]]
-        steps = FORMATS[problem.methods[settings.method]](header, 0).steps()
-        steps += sum(MethodFormat(header, i).steps() for i in range(1, len(header["spaces"])))
-        return Request(mu_train, settings, fit, given, steps)
+        return _request(archive, problem)
 
 
-def require_writable(comm: MPI.Comm, folder: Path) -> None:
-    """Raise the OSError that a save would."""
-    with collectively(comm):
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+def _request(archive: Archive, problem: Problem) -> Request:
+    header, width = archive.header, len(problem.parameters.labels)
+    mu_train = archive.array("mu_train", (None, None))
+    if mu_train.dtype != SCALAR or mu_train.shape[1] != width or not len(mu_train):
+        raise ValueError(another("scalar type or set of parameters"))
+    fit = None
+    if (entry := header["fit"]) is not None:
+        if archive.version == 1:  # It was always the start of the training set.
+            points = mu_train[: require_integer("its count", entry["count"], 1, len(mu_train))]
+        else:
+            points = read_scalars(archive, "mu_fit", None, width)
+            require_integer("the size of the fit", len(points), 1)
+        fit = points, require_number("the tol of the fit", entry["tol"])
+    settings = Settings(**{name: header["settings"][name] for name in _SETTINGS})
+    given = [[float(real), float(imag), float(n)] for real, imag, n in header["given_basis"]]
+    steps = FORMATS[problem.methods[settings.method]](header, 0).steps()
+    steps += sum(MethodFormat(header, i).steps() for i in range(1, len(header["spaces"])))
+    return Request(mu_train, settings, fit, given, steps)
+
+
+def with_stored_cells(folder: Path, problem: Problem) -> Problem:
+    """The problem with its cells named as in `folder`, if it has them there in another order."""
+    comm, count = problem.comm, problem.space.cells.digest[-1]
+    with collectively(comm), read_archive(folder / INDEX, KIND, VERSION) as archive:
+        theirs = archive.header["fingerprint"]
+        is_same = fingerprints.same_mesh(problem, theirs)
+        if not is_same and fingerprints.cell_count(theirs) != count:
+            raise ValueError(another("mesh"))
+        if not is_same and archive.version == 1:
+            raise ValueError(
+                "it was made with another mesh, or with the cells in another order, which its "
+                "format version 1 does not record. Load it with the mesh that it was made with, on "
+                "as many ranks, and save it again: any order will do from then on"
+            )
+        if archive.version > 1:
+            index = check_index(archive.header["cells"])
+            require_number("the grid of its cells", index["grid"], positive=True)
+    if comm.bcast(is_same) or (names := stored_cell_names(folder, problem, index)) is None:
+        return problem
+    return problem.with_cell_names(names)
 
 
 def holds(folder: Path, problem: Problem) -> bool:
@@ -152,9 +194,10 @@ def load(folder: Path, problem: Problem, given: bool = False) -> tuple[Training,
 
     The user's own vectors are stored as a greedy. With `given`, they come back as what they were.
     """
+    _has_index(problem.comm, folder)
     request = _read_request(folder, problem)
     mu_train, settings = request.mu_train, request.settings
-    problem = problem.fitted(*(request.fit or (mu_train, settings.tol)))
+    problem = with_stored_cells(folder, problem).fitted(*(request.fit or (mu_train, settings.tol)))
     comm, numbering, ours = problem.comm, problem.space.numbering, fingerprint(problem)
     with collectively(comm), read_archive(folder / INDEX, KIND, VERSION) as archive:
         header = archive.header
@@ -182,9 +225,7 @@ def load(folder: Path, problem: Problem, given: bool = False) -> tuple[Training,
     current = theta_digest(training.basis.sketcher, numbering)
     training.has_foreign_sketches = not same_theta(current, digest)
     with collectively(comm), _reopened(folder, header) as archive:
-        stores, parts = _unpack_state(archive, training), None
-        if header["model"] is not None:
-            parts = _for_training(unpack_model(archive, header["model"]), training)
+        stores, parts = _unpack_state(archive, training), _stored_model(archive, training)
         index = check_index(header["vectors"])
     read_vectors(folder, problem, index, stores)
     # Without a stored model, a correction between sketches of two sizes needs Θ itself.
@@ -201,9 +242,11 @@ def _reopened(folder: Path, header: dict[str, Any]) -> Iterator[Archive]:
         yield archive
 
 
-def _for_training(parts: ModelParts, training: Training) -> ModelParts:
-    """The stored model, without a certificate that rests on a formula which the forms lack."""
-    system = training.problem.system
+def _stored_model(archive: Archive, training: Training) -> ModelParts | None:
+    """The model, if any, without a certificate that rests on a formula which the forms lack."""
+    if archive.header["model"] is None:
+        return None
+    parts, system = unpack_model(archive, archive.header["model"]), training.problem.system
     stored = parts.size, parts.parameters.shapes, list(parts.outputs), list(parts.duals)
     duals = [name for name in system.outputs if name in training.duals]
     if stored != (len(training.basis), system.parameters.shapes, [*system.outputs], duals):

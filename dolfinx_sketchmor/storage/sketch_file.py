@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,11 +14,15 @@ from ..offline.sketcher import Sketches
 from ..online.archive import Archive, read_archive, write_archive
 from ..parameters.names import Parameters
 from ..parameters.options import require_integer
-from .fingerprint import another, first_difference, in_order_of, same_theta, term_orders
+from .fingerprint import another, cell_count, first_difference, in_order_of, same_theta, term_orders
 
 KIND = "snapshot sketch"
 VERSION = 1
 OPTIONS = ("sketch_size", "embedding", "seed")
+_REORDERED = (
+    "mesh, or with its cells in another order, which a sketch depends on (a mesh that is read back "
+    "from XDMF has another, and so has a submesh on another number of ranks)"
+)
 _SKETCHES = ("vectors", "images", "outputs")
 
 
@@ -35,6 +40,8 @@ class SketchIdentity(NamedTuple):
                 return f"{name} ({other.options[name]!r}, not {value!r})"
         ours = in_order_of(self.fingerprint, other.fingerprint)
         aspect = first_difference(ours, other.fingerprint)
+        if aspect == "mesh" and cell_count(ours) == cell_count(other.fingerprint):
+            return _REORDERED
         if aspect or same_theta(self.theta, other.theta):
             return aspect
         is_srht = self.options["embedding"] == "srht"
@@ -61,11 +68,14 @@ class SketchIdentity(NamedTuple):
         )
 
 
-def write_sketch(path: Path, identity: SketchIdentity, sketches: Sketches, mu: np.ndarray) -> None:
+def write_sketch(
+    path: Path, identity: SketchIdentity, sketches: Sketches, mu: np.ndarray, parameters: Parameters
+) -> None:
     """Write the sketches of snapshots, and those of their parameter values that are known."""
     header = {**identity.options, "fingerprint": identity.fingerprint, "count": len(sketches[0])}
     arrays = {"theta_digest": identity.theta, "mu": mu} | pack_sketches("snapshots", sketches)
-    write_archive(path, KIND, VERSION, header, arrays)
+    reader = partial(_unpacked, identity, sketches, parameters)
+    write_archive(path, KIND, VERSION, header, arrays, reader)
 
 
 def read_options(path: Path) -> dict[str, Any]:
@@ -83,13 +93,19 @@ def read_sketch(
 ) -> tuple[Sketches, np.ndarray]:
     """What `write_sketch` wrote, if it has our `identity`, with the terms in our order."""
     with read_archive(path, KIND, VERSION) as archive:
-        header, theta = archive.header, archive.array("theta_digest", (None,))
-        stored = SketchIdentity(identity.options, header["fingerprint"], theta)
-        if aspect := identity.difference(stored):
-            raise ValueError(another(aspect))
-        count = require_integer("count", header["count"], 0)
-        sketches = identity.aligned(stored, unpack_sketches(archive, "snapshots", count, like))
-        return sketches, parameters.batch(archive.array("mu", (None, len(parameters.labels))))[0]
+        return _unpacked(identity, like, parameters, archive)
+
+
+def _unpacked(
+    identity: SketchIdentity, like: Sketches, parameters: Parameters, archive: Archive
+) -> tuple[Sketches, np.ndarray]:
+    header, theta = archive.header, archive.array("theta_digest", (None,))
+    stored = SketchIdentity(identity.options, header["fingerprint"], theta)
+    if aspect := identity.difference(stored):
+        raise ValueError(another(aspect))
+    count = require_integer("count", header["count"], 0)
+    sketches = identity.aligned(stored, unpack_sketches(archive, "snapshots", count, like))
+    return sketches, parameters.batch(archive.array("mu", (None, len(parameters.labels))))[0]
 
 
 def pack_sketches(prefix: str, sketches: Sketches) -> dict[str, np.ndarray]:

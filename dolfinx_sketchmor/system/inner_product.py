@@ -10,8 +10,9 @@ from ..distributed import arrays
 from ..distributed.arrays import destroying, diagonal, multiply, random_block, scaled, to_mat
 from ..distributed.ranks import largest, summed
 from ..solvers.block_multigrid import BlockMultigrid
+from ..solvers.failures import SingularMatrix, SolveError
 from ..solvers.layout import Layout
-from ..solvers.linear import LinearSolver, SolveError, direct_options, multigrid_options
+from ..solvers.linear import LinearSolver, direct_options, multigrid_options
 from .factor import ElementFactor
 
 logger = logging.getLogger(__name__)
@@ -69,10 +70,14 @@ class InnerProduct:
         return True
 
     def _factorize(self, probe: np.ndarray) -> None:
-        solver = LinearSolver(self.free_matrix, direct_options(self.factor.is_real))
+        options = direct_options(self.factor.is_real, self._layout.comm.size)
+        solver = LinearSolver(self.free_matrix, options)
         try:
             solver.solve(probe)
         except SolveError as error:
+            solver.destroy()
+            if not isinstance(error, SingularMatrix):
+                raise SolveError(f"Factorising the inner product failed: {error}.") from error
             raise ValueError(
                 "inner_product is singular on the dofs that bcs leave free. Add a mass term, as "
                 "'h1' has, so that every field and every part of the mesh has a norm."

@@ -10,8 +10,10 @@ import numpy as np
 
 from ..distributed.arrays import diagonal, multiply
 from ..distributed.ranks import largest
+from ..distributed.termination import is_awaited, safe_point
 from ..solvers.affine_multigrid import AffineMultigrid
-from ..solvers.linear import LinearSolver, SolveError, direct_options, multigrid_options
+from ..solvers.failures import LackOfMeans, SolveError
+from ..solvers.linear import LinearSolver, direct_options, multigrid_options
 from ..solvers.summed_matrix import SummedMatrix
 from .affine import AffineSystem
 
@@ -66,10 +68,11 @@ class SnapshotSolver:
             return self._solve(self._operator, theta, load, guess, rtol) * system.layout.free
         except SolveError as cause:
             self.destroy()
-            error = SolveError(
-                f"The full solve at mu = ({system.parameters.describe(mu)}) failed: {cause}. "
-                "Check that the problem is well posed there, or choose other petsc_options."
-            )
+            remedy = "Check that the problem is well posed there, or choose other petsc_options."
+            if isinstance(cause, LackOfMeans):
+                remedy = "Or choose another solver with petsc_options."
+            place = system.parameters.describe(mu)
+            error = SolveError(f"The full solve at mu = ({place}) failed: {cause}. {remedy}")
             error.mu = mu.copy()
             raise error from cause
 
@@ -102,7 +105,7 @@ class SnapshotSolver:
                     raise
                 logger.info("Multigrid fails (%s); turning to a sturdier solver.", error)
             self._may_fall_back = isinstance(solver, AffineMultigrid)
-            options = direct_options(self._system.is_symmetric)
+            options = direct_options(self._system.is_symmetric, self._system.comm.size)
             if self._may_fall_back:
                 options = multigrid_options(ACCURATE)
             solver = self._use(LinearSolver(operator.matrix, options))
@@ -112,13 +115,17 @@ class SnapshotSolver:
         if self._solver is not None:
             self._solver.destroy()
         self._solver = solver
+        if is_awaited() and not solver.is_direct:
+            solver.call_in_each_iteration(safe_point)
         return solver
 
     def _defaults(self, theta: np.ndarray) -> dict[str, Any]:
         """Options that go with whatever the user has chosen."""
         system, layout = self._system, self._system.layout
         preconditioner = self._chosen.get("pc_type")
-        direct = direct_options(system.is_symmetric)
+        direct = direct_options(system.is_symmetric, system.comm.size)
+        if preconditioner == "cholesky" and direct.get("pc_factor_mat_solver_type") != "mumps":
+            return {"ksp_type": "preonly"}  # Of the others, PETSc knows which have one.
         if preconditioner in ("lu", "cholesky"):
             return direct
         if preconditioner is not None:

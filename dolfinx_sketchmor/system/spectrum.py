@@ -10,7 +10,8 @@ import numpy as np
 from ..distributed import arrays
 from ..distributed.arrays import destroying, diagonal, multiply, to_local, to_mat, to_vec
 from ..distributed.ranks import largest, summed
-from ..solvers.linear import LinearSolver, SolveError, direct_options
+from ..solvers.failures import SolveError
+from ..solvers.linear import LinearSolver, direct_options
 from .affine import AffineSystem
 from .inner_product import MULTIGRID_DOFS
 
@@ -23,6 +24,18 @@ _RESTARTS_BEFORE_FACTORIZING = 20
 _SHIFT = 3.0
 
 Solve = Callable[[np.ndarray], np.ndarray]
+
+
+def require_slepc() -> None:
+    """Say now that SLEPc is missing, and not when the other work is done."""
+    try:
+        from slepc4py import SLEPc  # noqa: F401
+    except ImportError as error:
+        raise ImportError(
+            "certify needs SLEPc to find the stability constant, and slepc4py is missing. Install "
+            "it for your PETSc, or give ParametricForms your own lower bound as stability=.",
+            name="slepc4py",
+        ) from error
 
 
 class _Inverse:
@@ -110,7 +123,7 @@ class Spectrum:
         # The spectrum is too wide. Inverted about `floor`, its least end stands apart.
         comm, local = system.comm, to_local(norm)
         matrices = to_mat(comm, -local), to_mat(comm, to_local(matrix) - floor * local)
-        solver = LinearSolver(matrices[1], direct_options(arrays.SCALAR.kind == "f"))
+        solver = LinearSolver(matrices[1], direct_options(arrays.SCALAR.kind == "f", comm.size))
         with destroying(*matrices, solver):
             return self._lanczos(*matrices, solver.solve, _RESTARTS, relative=True)
 

@@ -7,6 +7,7 @@ import pytest
 from basix.ufl import element, mixed_element
 from dolfinx import fem, mesh
 
+from dolfinx_sketchmor.adapters.cells import Cells
 from dolfinx_sketchmor.adapters.numbering import PortableNumbering, make_halo
 
 COMM = MPI.COMM_WORLD
@@ -48,7 +49,7 @@ def test_halo_agrees_with_scatter_forward():
 @pytest.mark.parametrize("name", ELEMENTS)
 def test_vectors_move_between_partitions(name):
     V, serial_V = space(COMM, ELEMENTS[name]), space(MPI.COMM_SELF, ELEMENTS[name])
-    numbering, serial = PortableNumbering(V), PortableNumbering(serial_V)
+    numbering, serial = (PortableNumbering(W, Cells(W)) for W in (V, serial_V))
     owned, serial_owned = interpolated(V), interpolated(serial_V)
     expected = serial.to_portable(serial_owned)[np.searchsorted(serial.keys, numbering.keys)]
     values, restored = numbering.to_portable(owned), numbering.from_portable(expected)
@@ -64,7 +65,7 @@ def test_geometry_digest_sees_the_mesh_and_not_the_partition():
     def digest(comm, diagonal=mesh.DiagonalType.right, move=lambda x: x):
         domain = mesh.create_unit_square(comm, 5, 5, diagonal=diagonal)
         domain.geometry.x[:] = move(domain.geometry.x)
-        return PortableNumbering(fem.functionspace(domain, ("P", 1))).geometry_digest()
+        return Cells(fem.functionspace(domain, ("P", 1))).digest
 
     reference = digest(MPI.COMM_SELF)
     np.testing.assert_allclose(digest(COMM), reference, rtol=1e-13)

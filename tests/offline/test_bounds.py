@@ -206,7 +206,7 @@ def test_stability_bound_holds_for_coefficients_of_any_sign(name):
     exact = np.array([coercivity(dense(name), value) for value in mu])
     assert (exact < 0).any() and (eta > 0).any()
     assert (eta[eta > 0] <= exact[eta > 0] * (1 + 1e-10)).all()
-    with pytest.warns(UserWarning, match="outside the training range"):
+    with pytest.warns(UserWarning, match="outside the training range|on its branch cut"):
         result = rb.evaluate(mu)
     for bound in (result.error_bound, *result.output_bounds.values()):
         np.testing.assert_array_equal(np.isinf(bound), eta <= 0)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import pickle
 import tracemalloc
 import warnings
 from dataclasses import replace
@@ -35,6 +36,18 @@ def test_every_version_has_stored_files():
 @each_model
 def test_a_stored_model_gives_its_recorded_answers(path):
     assert_recorded_answers(ReducedModel.load(path), path)
+
+
+@each_model
+def test_a_pickle_is_the_file_and_the_name_of_the_class(path):
+    """So pickles open for ever too, as long as that name does."""
+    data, start = (
+        path.read_bytes(),
+        b"\x80\x03cdolfinx_sketchmor.online.model\nReducedModel\n)\x81B",
+    )
+    model = pickle.loads(start + len(data).to_bytes(4, "little") + data + b"b.")
+    assert_recorded_answers(pickle.loads(pickle.dumps(model)), path)
+    assert isinstance(model.__getstate__(), bytes)
 
 
 @each_model

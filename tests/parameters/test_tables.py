@@ -71,7 +71,7 @@ BATCHES = {
     "records": WIDE.to_dict("records"),
     "records with underscores": WIDE.rename(columns={"kappa[0]": "kappa_0"}).to_dict("records"),
     "array of records": np.array(WIDE.to_dict("records")),
-    "lists": WIDE.to_dict("list"),
+    "lists": FRAME.to_dict("list"),
     "DictReader": dict_rows(CSV),
     "deque of named tuples": deque(Row(*row[::-1]) for row in ROWS),
     "Series of named tuples": pd.Series([Row(*row[::-1]) for row in ROWS]),
@@ -97,7 +97,7 @@ BATCHES = {
 SINGLES = {
     "record": WIDE.to_records()[0],
     "genfromtxt": generated(CSV, max_rows=1),
-    "mapping": WIDE.to_dict("records")[0],
+    "mapping": FRAME.to_dict("records")[0],
     "DictReader": dict_rows(CSV)[0],
     "Series in a mapping": {"nu": 1.5, "kappa": FRAME.iloc[0, :2]},
     "astropy": Columns(FRAME.iloc[0], colnames=NAMES, as_void=None),
@@ -180,12 +180,13 @@ def test_names_that_differ_in_case_are_never_guessed():
 
 def test_a_misspelt_override_is_no_further_column():
     defaults = {"Re": 1, "kappa": 2}
-    for mu in (defaults | {"kapa": 3}, [defaults | {"kapa": value} for value in (3, 4)]):
-        with pytest.raises(ValueError, match=r"\['kapa'\], close to 'kappa'"):
-            SCALARS.batch(mu)
+    with pytest.raises(ValueError, match=r"\['kapa'\], close to 'kappa'"):
+        SCALARS.batch([defaults | {"kapa": value} for value in (3, 4)])
+    for value in (3, [3, 4]):
+        with pytest.raises(ValueError, match=r"unknown names \['source'\]"):
+            SCALARS.batch(defaults | {"source": value})
     table = pd.DataFrame({"Pe": [5, 6], "kappa": [2, 2], "Re": [1, 3]})
-    for orient in ("records", "list"):
-        assert SCALARS.batch(table.to_dict(orient))[0].tolist() == [[1, 2], [3, 2]]
+    assert SCALARS.batch(table.to_dict("records"))[0].tolist() == [[1, 2], [3, 2]]
 
 
 KINDS = {

@@ -3,6 +3,7 @@
 import os
 import shutil
 import signal
+import sys
 from functools import cache
 from pathlib import Path
 
@@ -12,9 +13,9 @@ import numpy as np
 import pytest
 from problems import advection, thermal_block
 
-from dolfinx_sketchmor import SketchedReducedBasis, SolveError
+from dolfinx_sketchmor import SketchedReducedBasis, SnapshotSketch, SolveError
 from dolfinx_sketchmor.offline import greedy, settings
-from dolfinx_sketchmor.storage import checkpoints
+from dolfinx_sketchmor.storage import checkpoints, sharing
 from dolfinx_sketchmor.system.snapshots import SnapshotSolver
 
 WORLD = MPI.COMM_WORLD
@@ -137,13 +138,13 @@ SketchedReducedBasis(problem.forms, problem.sample(12), **options)
     unbroken = train()
     with pytest.raises(pytest.fail.Exception, match="exited with status"):
         run_python(script, ranks=2)
-    assert len(os.listdir(tmp_path)) == 6  # two indices, and two sets of vector files
+    assert len(os.listdir(tmp_path)) == 10  # two indices, each with two files of each rank
     with pytest.warns(UserWarning, match="cut short"):
         assert SketchedReducedBasis.load(tmp_path, flow().forms).size == 3
     solves.count = 3
     assert_same_model(train(checkpoint=tmp_path), unbroken)
     assert solves.count == unbroken.size + 1
-    assert len(os.listdir(tmp_path)) == 2
+    assert len(os.listdir(tmp_path)) == 3
 
 
 def test_checkpoints_follow_their_interval(shared_tmp_path, monkeypatch, solves):
@@ -288,15 +289,161 @@ def test_a_singular_training_point_leaves_a_usable_basis(method, good, shared_tm
         assert block().norm(block().reference(mu), loaded.solve(mu)) < 1e-9
 
 
-def test_a_basis_trains_on_without_the_point_that_failed():
-    mu_train = block().sample(20)
-    rb = SketchedReducedBasis(block().forms, mu_train, tol=1e-1)
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "pod"}, {"method": "pod", "keep_basis": False}], ids=repr
+)
+def test_the_point_that_failed_is_dropped_as_the_error_says(options, shared_tmp_path):
+    good, options = block().sample(8), {"tol": 1e-2} | options
+    mu_train = np.insert(good, 3, 0, axis=0)
+    with pytest.raises(SolveError, match=r"extend\(drop=error.mu\)") as caught:
+        SketchedReducedBasis(block().forms, mu_train, checkpoint=shared_tmp_path, **options)
+    rb = caught.value.reduced_basis
+    for _ in ("once", "again"):
+        rb.extend(drop=caught.value.mu, checkpoint=shared_tmp_path)
+    expected = SketchedReducedBasis(block().forms, good, **options).evaluate(good).outputs["mean"]
+    for each in (rb, SketchedReducedBasis.load(shared_tmp_path, block().forms)):
+        assert each.converged
+        accuracy = 1e-10 if "method" in options else 2e-2
+        np.testing.assert_allclose(each.evaluate(good).outputs["mean"], expected, rtol=accuracy)
+
+
+@pytest.mark.parametrize("keep_basis", [True, False])
+def test_a_pod_forgets_the_snapshots_of_dropped_points(keep_basis, solves):
+    mu, options = block().sample(8), {"method": "pod", "tol": 0, "max_size": 2}
+    rb = SketchedReducedBasis(block().forms, mu[:6], keep_basis=keep_basis, **options)
+    rb.extend(mu[6:], drop={"kappa": mu[[0, 4, 7]]})
+    assert solves.count == 7
+    rest = SketchedReducedBasis(block().forms, mu[[1, 2, 3, 5, 6]], **options)
+    np.testing.assert_allclose(rb.pod.singular_values, rest.pod.singular_values)
+
+
+def test_points_that_cannot_be_dropped_are_refused():
+    rb = train()
+    for drop, message in [([1, 1, 1], "no training point"), (flow().sample(12), "leaves no")]:
+        with pytest.raises(ValueError, match=f"drop.*{message}"):
+            rb.extend(drop=drop)
+    assert rb.converged
+
+
+@pytest.mark.parametrize("is_loaded", [False, True])
+def test_an_extension_that_is_repeated_adds_its_points_once(is_loaded, shared_tmp_path, solves):
+    more, options = flow().sample(4, seed=1), {"method": "pod", "count": 4, "tol": 3e-2}
+    unbroken, rb = train(**options), train(**options)
+    unbroken.extend(more)
+    solves.count, solves.before[2] = 0, press_ctrl_c
+    with pytest.raises(KeyboardInterrupt):
+        rb.extend(more, checkpoint=shared_tmp_path)
+    if is_loaded:
+        with pytest.warns(UserWarning, match="cut short"):
+            rb = SketchedReducedBasis.load(shared_tmp_path, flow().forms)
+    rb.extend(more, checkpoint=shared_tmp_path)
+    rb.extend(np.vstack([more, flow().sample(4)]))
+    assert solves.count == len(more)
+    assert_same_model(rb, unbroken)
+
+
+def test_a_sketch_does_not_solve_twice_at_one_value():
+    sketch, good = SnapshotSketch(block().forms, sketch_size=40), block().sample(4)
     with pytest.raises(SolveError):
-        rb.extend(np.zeros(4))
-    vectors = [rb.basis_function(index) for index in range(rb.size)]
-    rb = SketchedReducedBasis(block().forms, mu_train, basis=vectors)
-    rb.extend()
-    assert rb.converged and rb.size > len(vectors)
+        sketch.solve(np.insert(good, 2, 0, axis=0))
+    sketch.solve(good)
+    assert len(sketch) == 4
+
+
+@pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
+def test_a_folder_that_is_not_shared_is_refused(tmp_path, shared_tmp_path, monkeypatch, solves):
+    rb = train(checkpoint=shared_tmp_path / "first")
+    solves.count = 0
+    monkeypatch.setattr(sharing, "_PATIENCE_SECONDS", 0)
+    monkeypatch.chdir(tmp_path if WORLD.rank else shared_tmp_path)
+    for call in (
+        lambda: train(checkpoint="local"),
+        lambda: rb.extend(tol=1e-6, checkpoint="local"),
+        lambda: rb.save("local"),
+        lambda: train(checkpoint="first"),
+        lambda: SketchedReducedBasis.load("first", flow().forms),
+    ):
+        with pytest.raises(ValueError, match="is not shared"):
+            call()
+    WORLD.barrier()
+    assert solves.count == 0 and rb.converged and not os.listdir("local")
+
+
+@pytest.fixture
+def own_handler():
+    """A handler of SIGTERM that ends the script, as the default one ends the process."""
+    earlier = signal.signal(signal.SIGTERM, lambda *_: sys.exit("terminated"))
+    yield
+    signal.signal(signal.SIGTERM, earlier)
+
+
+def terminate():
+    if WORLD.rank == WORLD.size - 1:
+        signal.raise_signal(signal.SIGTERM)
+
+
+@pytest.mark.parametrize("options", [{"dual": True}, {"method": "pod"}], ids=repr)
+def test_sigterm_on_one_rank_saves_the_last_whole_state(
+    options, own_handler, shared_tmp_path, solves
+):
+    unbroken, handler = train(**options), signal.getsignal(signal.SIGTERM)
+    total, options = solves.count, options | {"checkpoint_interval": 1000}
+    for number in (3, total):
+        folder, solves.count, solves.before[number] = shared_tmp_path / str(number), 0, terminate
+        with pytest.raises(SystemExit, match="terminated"):
+            train(checkpoint=folder, **options)
+        assert solves.count == number and signal.getsignal(signal.SIGTERM) is handler
+        assert_same_model(train(checkpoint=folder, **options), unbroken)
+        assert solves.count == total + 1  # The interrupted step is the one loss.
+
+
+@pytest.mark.parametrize("kind", [SystemExit, TimeoutError])
+def test_sigterm_does_not_wait_for_an_iterative_solve(kind, own_handler, shared_tmp_path, solves):
+    def handler(*_):
+        raise kind("terminated")
+
+    signal.signal(signal.SIGTERM, handler)
+    endless = {"ksp_type": "richardson", "pc_type": "none", "ksp_richardson_scale": 1e-12}
+    rb = train()
+    solves.before[solves.count + 1] = terminate
+    with pytest.raises(kind, match="terminated"):
+        rb.extend(
+            tol=1e-6, petsc_options=endless | {"ksp_max_it": 10**9}, checkpoint=shared_tmp_path
+        )
+    with pytest.warns(UserWarning, match="cut short"):
+        assert SketchedReducedBasis.load(shared_tmp_path, flow().forms).size == rb.size
+
+
+def test_training_goes_on_if_the_handler_of_the_script_returns(
+    own_handler, shared_tmp_path, solves
+):
+    calls, solves.before[2], solves.before[4] = [], terminate, terminate
+    signal.signal(signal.SIGTERM, lambda *_: calls.append(solves.count))
+    assert_same_model(train(checkpoint=shared_tmp_path, checkpoint_interval=1000), train())
+    assert calls == [2, 4]
+
+
+@pytest.mark.once
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_sigterm_ends_the_job_after_the_save(ranks, run_python, tmp_path):
+    script = f"""
+import logging, os, signal
+from problems import advection
+from dolfinx_sketchmor import SketchedReducedBasis
+
+class Terminator(logging.Handler):
+    def emit(self, record):
+        if record.getMessage().startswith("size 4"):
+            os.kill(os.getpid(), signal.SIGTERM)
+
+logging.basicConfig(level=logging.INFO, handlers=[Terminator()])
+problem = advection(8)
+SketchedReducedBasis(problem.forms, problem.sample(12), tol=1e-8, checkpoint={str(tmp_path)!r})
+"""
+    with pytest.raises(pytest.fail.Exception, match=r"exited with status (-?15|143)\n"):
+        run_python(script, ranks=ranks)
+    with pytest.warns(UserWarning, match="cut short"):
+        assert SketchedReducedBasis.load(tmp_path, flow().forms).size == 4
 
 
 def test_another_solver_takes_over_from_one_that_failed(shared_tmp_path):

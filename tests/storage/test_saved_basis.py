@@ -250,6 +250,15 @@ def test_a_change_beside_far_larger_entries_is_refused(penalty, change, aspect, 
         SketchedReducedBasis.load(shared_tmp_path, heated_steel(penalty=penalty, **change).forms)
 
 
+def test_an_interpolant_outlives_the_points_that_it_was_fitted_to(shared_tmp_path):
+    problem = moving_source()
+    mu_train = problem.sample(12)
+    rb = SketchedReducedBasis(problem.forms, mu_train, tol=1e-2, keep_basis=False)
+    rb.extend(drop=mu_train[:5])
+    rb.save(shared_tmp_path)
+    assert_same_answers(rb, SketchedReducedBasis.load(shared_tmp_path, problem.forms), mu_train[5:])
+
+
 def test_a_finer_interpolant_makes_a_pod_solve_again(shared_tmp_path):
     problem = moving_source()
     mu_train = problem.sample(12)

@@ -5,6 +5,7 @@ import warnings
 from functools import cache
 
 import pytest
+from form_cases import relative_error
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from stored_cases import BUILD, CASES, MU_TEST, MU_TRAIN, stored_problem
@@ -34,6 +35,10 @@ def test_a_stored_reduction_gives_its_recorded_answers_and_trains_on(folder):
     problem = problem_of(folder)
     rb = SketchedReducedBasis.load(folder, problem.forms)
     assert_recorded_answers(rb, folder)
+    if "interpolated" in folder.name:  # It has no bounds.
+        rb.extend(max_size=len(MU_TRAIN))
+        assert relative_error(rb.solve(MU_TRAIN[0]), problem.reference(MU_TRAIN[0])) < 1e-8
+        return
     for mu in MU_TEST:
         bound = rb.evaluate(mu).error_bound
         assert bound / 20 < problem.norm(problem.reference(mu), rb.solve(mu)) < bound
@@ -52,7 +57,7 @@ def test_the_writer_keeps_to_the_layout(folder, shared_tmp_path):
     if stored["version"] == again["version"]:
         assert {k: a.shape for k, a in new.items()} == {k: a.shape for k, a in arrays.items()}
         for header in (stored["header"], again["header"]):
-            for key in ("vectors", "fingerprint", "seconds"):
+            for key in ("vectors", "cells", "fingerprint", "seconds"):
                 header[key] = sorted(header[key])
         assert again["header"] == stored["header"]
 

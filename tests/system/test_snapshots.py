@@ -10,7 +10,8 @@ from problems import MPI, Problem, constant, side_dofs, thermal_block, unit_mesh
 from ufl import div, grad, inner, sym
 
 from dolfinx_sketchmor.solvers.affine_multigrid import AffineMultigrid
-from dolfinx_sketchmor.solvers.linear import LinearSolver, SolveError
+from dolfinx_sketchmor.solvers.failures import SolveError
+from dolfinx_sketchmor.solvers.linear import LinearSolver
 from dolfinx_sketchmor.system.snapshots import SnapshotSolver
 
 

@@ -58,12 +58,12 @@ class FactorValues:
             )
         orient_entities(mesh)
         if at_vertices:
-            expression = fem.Expression(parts, basix.geometry(cell), mesh.comm, dtype=SCALAR)
+            expression = fem.Expression(parts, basix.geometry(cell), comm=mesh.comm, dtype=SCALAR)
             values = expression.eval(mesh, entities[:, 0].copy())
             return values[np.arange(len(entities)), entities[:, 1]]
         cell = cell if kind == "cell" else basix.cell.subentity_types(cell)[-2][0]
         points = _points(cell, region, V.ufl_element().polyset_type)
-        expression = fem.Expression(parts, points, mesh.comm, dtype=SCALAR)
+        expression = fem.Expression(parts, points, comm=mesh.comm, dtype=SCALAR)
         return expression.eval(mesh, entities).reshape(-1, len(self._parts))
 
 

@@ -72,6 +72,6 @@ def interpolate_forms(
                 f"{'Some rows of a are' if name == 'a' else f'{name} is'} interpolated to only "
                 f"{error:.0e}, because a factor that is not separable has too high a contrast or "
                 "cancels. Narrow the parameter range.",
-                stacklevel=5,
+                stacklevel=6,
             )
     return found

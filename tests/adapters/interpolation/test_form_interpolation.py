@@ -94,21 +94,17 @@ def test_data_are_read_once_and_parameters_keep_their_values():
     forms, expected = problem.forms, problem.reference([2])
     problem.assign([7])
     depth.x.array[:], fixed.value = np.nan, -1
-    rb = SketchedReducedBasis(forms, problem.sample(60), tol=1e-7)
-    assert relative_error(rb.solve(2), expected) < 1e-6
-    assert relative_error(rb.solve_full(2), expected) < 1e-10
-    assert problem.parameters["rate"].value == 7
-
-
-def test_a_mesh_that_has_moved_is_refused():
-    problem = moving_source()
-    forms, points = problem.forms, problem.V.mesh.geometry.x
+    points = problem.V.mesh.geometry.x
     points *= 2
     try:
-        with pytest.raises(ValueError, match="mesh has moved"):
-            forms.fitted(problem.sample(5))
+        with pytest.warns(UserWarning, match="changed.*the mesh; the Function.*the Constant"):
+            rb = SketchedReducedBasis(forms, problem.sample(60), tol=1e-7)
+            assert relative_error(rb.solve(2), expected) < 1e-6
+            assert relative_error(rb.solve_full(2), expected) < 1e-10
+        assert np.isnan(depth.x.array).all() and fixed.value == -1
     finally:
         points /= 2
+    assert problem.parameters["rate"].value == 7
 
 
 @pytest.mark.real_only

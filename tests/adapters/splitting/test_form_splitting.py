@@ -129,9 +129,9 @@ def test_subdomains_share_their_kernels(monkeypatch):
     a = sum(inner(K[f"K{tag}"] * grad(u), grad(v)) * blocks(tag) for tag in range(25))
     kernels, compile_form = [], fem.compile_form
 
-    def counted(comm, form, options):
+    def counted(comm, form, **options):
         kernels.append(len(form.integrals()))
-        return compile_form(comm, form, options)
+        return compile_form(comm, form, **options)
 
     monkeypatch.setattr(assembly.fem, "compile_form", counted)
     problem = Problem(a + inner(u, v) * ds, inner(1, v) * dx, K, 0.5, 2)

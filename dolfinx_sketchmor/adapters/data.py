@@ -1,0 +1,98 @@
+"""The data that were read once, which the user's script may go on changing."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
+
+from ..distributed.ranks import summed
+from .internals import stored_values, unwrapped
+from .space import Space
+
+
+@dataclass
+class _Datum:
+    """`live` is a view of the user's values, and `read` a copy of what they were."""
+
+    name: str
+    live: np.ndarray
+    read: np.ndarray
+    places: list[str] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        return f"{self.name} in {' and '.join(self.places)}" if self.places else self.name
+
+    @property
+    def has_changed(self) -> bool:
+        # The first comparison is the faster one.
+        is_same = np.array_equal(self.live, self.read)
+        return not (is_same or np.array_equal(self.live, self.read, equal_nan=True))
+
+
+class ReadData:
+    """The mesh, and the Functions and the Constants that are no `parameters`."""
+
+    def __init__(self, space: Space, parameters: Iterable[fem.Constant]) -> None:
+        self._comm, points = space.comm, space.V.mesh.geometry.x
+        self._parameters = [unwrapped(constant) for constant in parameters]
+        self._data: dict[Any, _Datum] = {None: _Datum("the mesh", points, space.cells.points)}
+
+    def __str__(self) -> str:
+        return _listed(self._data.values())
+
+    def add_terminals(self, argument: str, expression: Any) -> None:
+        """Record the data in a UFL form or expression."""
+        for item in (*extract_coefficients(expression), *extract_constants(expression)):
+            if isinstance(item, fem.Function | fem.Constant):  # Other checks refuse the rest.
+                self.add(argument, item)
+
+    def add(self, argument: str, item: Any) -> None:
+        """Record one Function or Constant, unless it is a parameter."""
+        key = unwrapped(item)
+        if key in self._parameters:
+            return
+        values = stored_values(item)
+        datum = self._data.setdefault(key, _Datum(_name(item), values, values.copy()))
+        if argument not in datum.places:
+            datum.places.append(argument)
+
+    def doubts(self) -> list[str]:
+        """A warning if any have changed, on any rank. Collective."""
+        data = self._data.values()
+        counts = summed(self._comm, np.array([datum.has_changed for datum in data], int))
+        changed = [datum for datum, count in zip(data, counts, strict=True) if count]
+        doubt = (
+            f"Data have changed since ParametricForms read them: {_listed(changed)}. Results are "
+            "still those for the earlier values. For the new ones, create ParametricForms again "
+            "and train on it, or write what varies with Constants that are parameters. A loop "
+            "that updates data, for time steps or Newton's method, cannot be reduced."
+        )
+        return [doubt] if changed else []
+
+    @contextmanager
+    def as_read(self) -> Iterator[None]:
+        """Give them the values that were read, and the user's again afterwards."""
+        changed = [(datum, datum.live.copy()) for datum in self._data.values() if datum.has_changed]
+        try:
+            for datum, _ in changed:
+                datum.live[...] = datum.read
+            yield
+        finally:
+            for datum, values in changed:
+                datum.live[...] = values
+
+
+def _name(item: Any) -> str:
+    if hasattr(item, "x"):
+        return f"the Function {item.name!r}"
+    values = item.value if np.any(item.value.imag) else item.value.real
+    return f"the Constant {values.tolist()!s:.60}"
+
+
+def _listed(data: Iterable[_Datum]) -> str:
+    names = list(map(str, data))
+    return "; ".join(names if len(names) <= 12 else [*names[:10], f"and {len(names) - 10} more"])

@@ -1,0 +1,140 @@
+"""Full solves with DOLFINx's assembly of the untouched forms, which share no term with a model."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from ..distributed.arrays import (
+    SCALAR,
+    destroying,
+    entries,
+    multiply,
+    random_block,
+    row_sizes,
+    scaled,
+    to_mat,
+)
+from ..distributed.ranks import any_rank, largest
+from ..formulas.expressions import ONE
+from ..system.affine import AffineSystem
+from ..system.terms import AffineSum, LocalTerm
+from .assembly import assemble
+from .constants import ParameterConstants
+from .data import ReadData
+from .dirichlet import Setter, boundary_values
+from .outputs import output_label
+from .space import Space
+
+_TOLERANCE = 1e-8
+_ROUND_OFF = 1e-13
+# Interpolation is refined until it is this close to its tolerance, or else training has warned.
+_INTERPOLATION_SLACK = 100
+
+
+@dataclass(frozen=True)
+class Assembled:
+    """The problem at `mu`, as a `system` with one term in each sum and a nodal lifting.
+
+    `load_size` is the largest entry of L, at the Dirichlet dofs too.
+    """
+
+    mu: np.ndarray
+    system: AffineSystem
+    load_size: float
+
+    def disagreement(self, split: AffineSystem) -> str | None:
+        """The first argument of `ParametricForms` that the sums of `split` miss, if any."""
+        exact, comm, free = self.system, split.comm, split.layout.free
+        probe = random_block(comm, 1, len(free)) * free
+        slack = _ROUND_OFF + _INTERPOLATION_SLACK * split.interpolation_tolerance
+
+        def rows(terms: AffineSum, is_matrix: bool) -> np.ndarray:
+            """The sum, or its product with the probe; and how large its terms are."""
+            if is_matrix:
+                values = multiply(terms.tensors, probe)[0]
+                sizes = np.reshape([row_sizes(matrix) for matrix in terms.tensors], values.shape)
+            else:
+                sizes = np.abs(values := split.vectors(terms))
+            weights = terms.coefficients(self.mu[None])[0]
+            return np.array([weights @ values, self._magnitudes(terms) @ sizes])
+
+        def differ(ours: np.ndarray, theirs: np.ndarray, floor: float = 0.0) -> bool:
+            sizes = (ours[1] + theirs[1]).real
+            allowed = _TOLERANCE * sizes + slack * (largest(comm, sizes) + floor)
+            return any_rank(comm, (np.abs(ours[0] - theirs[0]) > allowed).any())
+
+        operator, lifting = rows(exact.operator, True), rows(split.lifting, False)
+        if differ(rows(split.operator, True), operator):
+            return "a"
+        if differ(lifting * ~free, rows(exact.lifting, False)):
+            return "bcs"
+        # The two loads differ by the operator on the part of our lifting inside the domain.
+        inside = multiply(exact.operator.tensors, lifting[:1] * free)[0, 0]
+        lifted = np.array([inside, operator[1] * largest(comm, lifting[1])])
+        if differ(rows(split.load, False) + lifted, rows(exact.load, False), self.load_size):
+            return "L"
+        for name in split.outputs:
+            ours, theirs = (rows(s.outputs[name], name in split.quadratic) for s in (split, exact))
+            if differ(ours, theirs):
+                return output_label(name)
+        return None
+
+    def _magnitudes(self, terms: AffineSum) -> np.ndarray:
+        """The size of each θ here or nearby: at its zero, a θ is all round-off."""
+        near = self.mu * (1 + 1e-2 * np.cos(np.arange(len(self.mu))))
+        values = terms.coefficients.unchecked(np.array([self.mu, near]))
+        return np.array([np.nan_to_num(np.abs(value), posinf=0).max() for value in values])
+
+
+@dataclass(frozen=True)
+class Reference:
+    """What is needed to assemble the user's problem as ``LinearProblem`` would.
+
+    Attributes:
+        load: ``None`` for a zero load.
+        outputs: For each output, a function that assembles its vector or matrix.
+    """
+
+    space: Space
+    constants: ParameterConstants
+    data: ReadData
+    operator: fem.Form
+    load: fem.Form | None
+    setters: Sequence[Setter]
+    outputs: Mapping[str, Callable[[], Any]]
+
+    @contextmanager
+    def assembled(self, like: AffineSystem, mu: np.ndarray) -> Iterator[Assembled]:
+        """The problem at `mu`, with the norm and the dofs of `like`. It is freed afterwards."""
+        comm, free = like.comm, like.layout.free
+        with self.data.as_read(), self.constants.holding(mu):
+            matrix = assemble(self.operator)
+            load = np.zeros(len(free), SCALAR) if self.load is None else assemble(self.load)
+            lifting = boundary_values(self.setters, self.space)
+            outputs = {name: tensor() for name, tensor in self.outputs.items()}
+        for name, values in {"a": matrix, "L": load, "bcs": lifting}.items():
+            if largest(comm, entries(values)) == np.inf:
+                raise ValueError(
+                    f"{name} is not finite at mu = ({like.parameters.describe(mu)}). Keep mu where "
+                    "the forms are defined."
+                )
+        with destroying(to_mat(comm, matrix)) as (whole,):
+            lifted = (load - multiply([whole], lifting[None])[0, 0]) * free
+            matrix = scaled(whole, free)
+        tensors = matrix, lifted, lifting, *outputs.values()
+        sums = [AffineSum(comm, [LocalTerm(ONE, values)]) for values in tensors]
+        system = replace(
+            like,
+            operator=sums[0],
+            signs=(0,),
+            load=sums[1],
+            load_scales=np.zeros(1),
+            lifting=sums[2],
+            outputs=dict(zip(outputs, sums[3:], strict=True)),
+        )
+        with destroying(*(terms.tensors[0] for terms in sums)):
+            yield Assembled(mu, system, largest(comm, load))

@@ -1,0 +1,29 @@
+"""How much memory a rank can have at the very most."""
+
+import os
+import resource
+from contextlib import suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+
+def memory_limit(comm: MPI.Comm) -> int:
+    """The bytes that each rank can take if all take alike. Collective."""
+    nodes = comm.allgather(MPI.Get_processor_name())
+    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    limits = [min([physical, *_group_limits()]) // nodes.count(nodes[comm.rank])]
+    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        limits.append(address_space)
+    return comm.allreduce(min(limits), MPI.MIN)
+
+
+def _group_limits() -> list[int]:
+    """Those of the Linux control groups around this process, as Slurm and containers set them."""
+    limits = []
+    with suppress(OSError):
+        own = Path(Path("/proc/self/cgroup").read_text().strip().rpartition("::")[2].lstrip("/"))
+        for group in (own, *own.parents):
+            with suppress(OSError, ValueError):
+                limits.append(int(Path("/sys/fs/cgroup", group, "memory.max").read_text()))
+    return limits

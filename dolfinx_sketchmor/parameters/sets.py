@@ -1,0 +1,21 @@
+"""Batches of flat parameter vectors as sets."""
+
+import numpy as np
+
+
+def is_among(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Which of `rows` equal a row of `others`."""
+    known = set(_keys(others))
+    return np.array([key in known for key in _keys(rows)], bool)
+
+
+def without_repeats(rows: np.ndarray) -> np.ndarray:
+    """The first of each set of equal rows, in their order."""
+    firsts: dict[bytes, int] = {}
+    for index, key in enumerate(_keys(rows)):
+        firsts.setdefault(key, index)
+    return rows[list(firsts.values())]
+
+
+def _keys(rows: np.ndarray) -> list[bytes]:
+    return [row.tobytes() for row in rows + 0]  # Adding zero turns -0.0 into 0.0.
