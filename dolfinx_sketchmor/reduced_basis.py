@@ -6,7 +6,6 @@ import os
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
-from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -148,6 +147,7 @@ class SketchedReducedBasis:
             self._parts = parts or training.parts()
         self._model, self._basis = ReducedModel(self._parts), training.basis.kept
         self._problem, self._forms = training.problem, with_problem(self._forms, training.problem)
+        self._solver = self._problem.solver(training.settings.petsc_options)
         self._is_whole = True
 
     def _require_whole(self, call: str) -> None:
@@ -220,12 +220,15 @@ class SketchedReducedBasis:
         return self._problem.lifted(mu, self._kept_basis("solve").combine(coordinates))
 
     def solve_full(self, mu: Any) -> Any:
-        """The finite element solution as a new ``fem.Function``, from DOLFINx's own assembly."""
+        """The finite element solution as a new ``fem.Function``, held to DOLFINx's own assembly."""
         value = self._problem.values(mu, "mu", single=True)
         _warn(self._problem.doubts())
-        with self._problem.solved(value, self._training.settings.petsc_options) as full:
+        with self._solved(value) as full:
             _warn(full.doubts)
             return self._problem.solution(full.values)
+
+    def _solved(self, mu: np.ndarray) -> Any:
+        return self._problem.solved(mu, self._solver, self._training.settings.petsc_options)
 
     def _kept_basis(self, call: str) -> VectorStore:
         if self._basis is None:
@@ -286,6 +289,7 @@ class SketchedReducedBasis:
         checkpoints = arguments.shared_checkpoints(problem, checkpoint, checkpoint_interval)
         _warn(problem.doubts())
         resumed = checkpoints.successor(training, mu_train, settings)
+        self._solver.destroy()
         if resumed:
             self._training = resumed
         else:
@@ -343,9 +347,8 @@ class SketchedReducedBasis:
         self._kept_basis("validate")
         values = self._problem.training_set(mu_test, "mu_test")
         _warn(self._problem.doubts())
-        solved = partial(self._problem.solved, petsc_options=self._training.settings.petsc_options)
         with self._threads():
-            validation, doubts = validate(self._parts, values, self._reconstructed, solved)
+            validation, doubts = validate(self._parts, values, self._reconstructed, self._solved)
         _warn(doubts)
         return validation
 
@@ -377,8 +380,11 @@ class SketchedReducedBasis:
         """A reduction that trains on by itself, with its own copy of the basis."""
         self._require_whole("copy")
         other = type(self).__new__(type(self))
-        vars(other).update(vars(self), _training=(training := self._training.copy()))
-        other._basis = training.basis.kept
+        training = self._training.copy()
+        solver = self._problem.solver(training.settings.petsc_options)
+        vars(other).update(
+            vars(self), _training=training, _basis=training.basis.kept, _solver=solver
+        )
         return other
 
     def __deepcopy__(self, memo: dict[int, Any]) -> SketchedReducedBasis:

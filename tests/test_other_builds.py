@@ -91,6 +91,15 @@ def test_superlu_stands_in_for_mumps(monkeypatch, options):
     solver.destroy()
 
 
+def test_superlu_is_spared_a_norm_with_empty_rows(monkeypatch):
+    with_packages(monkeypatch, "superlu_dist")
+    problem = thermal_block(4)
+    v, u = problem.a.arguments()
+    problem.inner_product = ufl.inner(u, v) * ufl.ds
+    with pytest.raises(ValueError, match="inner_product is singular"):
+        SketchedReducedBasis(problem.forms, np.ones(4))
+
+
 def test_a_missing_direct_solver_is_named(monkeypatch):
     with_packages(monkeypatch, "pastix")  # It claims one that it lacks.
     with pytest.raises(SolveError, match=r"inner product.*lacks the direct solver.*with MUMPS"):

@@ -1,4 +1,4 @@
-"""Full solves with DOLFINx's assembly of the untouched forms, which share no term with a model."""
+"""DOLFINx's assembly of the untouched forms, which shares no term with a model."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -16,6 +16,7 @@ from ..distributed.arrays import (
     random_block,
     row_sizes,
     scaled,
+    to_local,
     to_mat,
 )
 from ..distributed.ranks import any_rank, largest
@@ -82,6 +83,20 @@ class Assembled:
             if differ(ours, theirs):
                 return output_label(name)
         return None
+
+    def confirms(self, split: AffineSystem, values: np.ndarray) -> bool:
+        """Whether a solution of `split`, without its lifting, solves this problem just as well.
+
+        That is so if each row's two residuals differ by no more than the round-off of assembly.
+        """
+        exact, mu, free = self.system, self.mu, split.layout.free
+        lifting, boundary = (system.vector_at(system.lifting, mu) for system in (split, exact))
+        gaps = exact.residual(mu, values + lifting - boundary) - split.residual(mu, values)
+        with destroying(to_mat(split.comm, abs(to_local(*exact.operator.tensors)))) as matrices:
+            sizes = multiply(matrices, (np.abs(values) + np.abs(lifting))[None])[0, 0].real
+        sizes += np.abs(exact.vector_at(exact.load, mu)) + np.abs(boundary)
+        gaps = np.where(free, gaps, lifting - boundary)
+        return not any_rank(split.comm, (np.abs(gaps) > _ROUND_OFF * sizes).any())
 
     def _magnitudes(self, terms: AffineSum) -> np.ndarray:
         """The size of each θ here or nearby: at its zero, a θ is all round-off."""

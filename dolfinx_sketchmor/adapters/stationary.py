@@ -19,7 +19,7 @@ from ..offline.assemble_model import model_parts
 from ..offline.basis import Basis
 from ..offline.greedy import Greedy
 from ..offline.pod import ExactPod, Pod
-from ..offline.problem import FullSolve, Problem
+from ..offline.problem import FullSolve, Problem, Solver
 from ..offline.settings import Settings
 from ..offline.sketcher import Sketcher
 from ..online.parts import ModelParts
@@ -115,22 +115,30 @@ class StationaryProblem(Problem):
         return self.data.doubts()
 
     @contextmanager
-    def solved(self, mu: np.ndarray, petsc_options: dict[str, Any] | None) -> Iterator[FullSolve]:
-        start, doubts = perf_counter(), []
-        with self._reference.assembled(self.system, mu) as assembled:
+    def solved(
+        self, mu: np.ndarray, solver: Solver, petsc_options: dict[str, Any] | None
+    ) -> Iterator[FullSolve]:
+        system, values, doubts = self.system, None, []
+        with self._reference.assembled(system, mu) as assembled:
             exact = assembled.system
-            with destroying(SnapshotSolver(exact, petsc_options)) as (solver,):
-                values = solver.solve(mu) + exact.vector_at(exact.lifting, mu)
-            seconds = perf_counter() - start
-            # An interpolation error is no fault, and has its own warning.
-            is_split_exactly = not len(self.system.interpolation_errors)
-            if is_split_exactly and (argument := assembled.disagreement(self.system)):
+            if len(system.interpolation_errors):
+                pass  # Their error is no fault, and has its own warning.
+            elif argument := assembled.disagreement(system):
                 doubts.append(
                     f"The affine terms of {argument} differ from DOLFINx's assembly at "
                     f"({self.parameters.describe(mu)}), so the model is wrong there, whatever its "
                     "estimates and bounds say. Unless a root or a logarithm is on its branch cut, "
                     "report this form."
                 )
+            else:
+                start, found = perf_counter(), solver.solve(mu)
+                seconds = perf_counter() - start
+                values = self.lifted(mu, found) if assembled.confirms(system, found) else None
+            if values is None:
+                start = perf_counter()
+                with destroying(SnapshotSolver(exact, petsc_options)) as (afresh,):
+                    values = afresh.solve(mu) + exact.vector_at(exact.lifting, mu)
+                seconds = perf_counter() - start
             yield FullSolve(exact, values, seconds, doubts)
 
     def check_request(self, mu_train: np.ndarray, settings: Settings) -> None:

@@ -26,7 +26,7 @@ class FullSolve(NamedTuple):
     Attributes:
         system: Those forms, assembled at its parameter value.
         values: The solution, with its Dirichlet values.
-        seconds: What assembling and solving took.
+        seconds: What solving took.
         doubts: A warning if the terms that were reduced are not those forms.
     """
 
@@ -130,9 +130,12 @@ class Problem(Protocol):
         """A warning if the user has changed data that were read."""
 
     def solved(
-        self, mu: np.ndarray, petsc_options: dict[str, Any] | None
+        self, mu: np.ndarray, solver: Solver, petsc_options: dict[str, Any] | None
     ) -> AbstractContextManager[FullSolve]:
-        """What a model is checked against. It must not rest on the terms of `system`."""
+        """What a model is checked against. It must not rest on the terms of `system`.
+
+        `solver` has its set-up from earlier calls, so it goes first, and the forms judge it.
+        """
 
     def check_request(self, mu_train: np.ndarray, settings: Settings) -> None:
         """Refuse now what would otherwise fail after hours. It does not communicate."""

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..distributed.arrays import multiply
 from ..online.model import Evaluation, ReducedModel
 from ..online.parts import ModelParts
 from .problem import FullSolve
@@ -25,7 +24,7 @@ class Validation:
         relative_errors: The same over the norm of the full solution.
         residual_norms: The true dual norm of the residual.
         outputs: The outputs of the full solution, by name.
-        full_seconds: The median time of a full solve, with its assembly.
+        full_seconds: The median time of a full solve.
         reduced_seconds: The time of one query in a batch.
     """
 
@@ -125,8 +124,6 @@ def validate(
 def _norms(full: FullSolve, mu: np.ndarray, reduced: np.ndarray) -> list[float]:
     """Of the error, the full solution and the residual."""
     system, inner = full.system, full.system.inner_product
-    rest = reduced - system.vector_at(system.lifting, mu)
-    images = multiply(system.operator.tensors, rest[None])[0]
-    residual = system.vector_at(system.load, mu) - system.operator.coefficients(mu[None]) @ images
+    residual = system.residual(mu, reduced - system.vector_at(system.lifting, mu))
     solutions = np.array([full.values - reduced, full.values])
-    return [*inner.norms(solutions), *inner.dual_norms(residual)]
+    return [*inner.norms(solutions), *inner.dual_norms(residual[None])]

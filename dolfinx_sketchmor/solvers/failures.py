@@ -65,10 +65,10 @@ def from_preconditioner(ksp: PETSc.KSP) -> SolveError:
             return _out_of_memory(package or "the preconditioner")
         if reason not in (reasons.FACTOR_STRUCT_ZEROPIVOT, reasons.FACTOR_NUMERIC_ZEROPIVOT):
             return SolveError("the factorisation or preconditioner failed: is the matrix singular?")
-        if package == "petsc":
+        if package in ("petsc", "superlu_dist"):
             return SingularMatrix(
-                "the matrix is singular, or needs pivoting, as a saddle point does. PETSc's own "
-                "factorisations have none; MUMPS and SuperLU_DIST do"
+                f"the matrix is singular, or needs the pivoting that MUMPS has and {package} "
+                "lacks, as a saddle point may"
             )
     return SingularMatrix("the matrix is singular")
 

@@ -35,7 +35,7 @@ _prefixes = (f"sketchmor{index}_" for index in itertools.count())
 
 
 def direct_options(symmetric: bool, ranks: int) -> dict[str, Any]:
-    """A sparse factorisation that pivots, by the best package that PETSc has; LDLᵀ if it can."""
+    """A sparse factorisation by the best package that PETSc has; LDLᵀ if it can."""
     options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu"}
     for package, solver, is_parallel in _DIRECT_SOLVERS:
         if (is_parallel or ranks == 1) and PETSc.Sys.hasExternalPackage(package):

@@ -140,6 +140,11 @@ class AffineSystem:
             total += weight * vector.array_r
         return total
 
+    def residual(self, mu: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """b(μ) - A(μ) u, for a solution without its lifting."""
+        images = multiply(self.operator.tensors, values[None])[0]
+        return self.vector_at(self.load, mu) - self.operator.coefficients(mu[None])[0] @ images
+
     def output_terms(self, name: str, block: np.ndarray) -> np.ndarray:
         """The terms of an output before their weights, (vectors, terms)."""
         output = self.outputs[name]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..distributed import arrays
 from ..distributed.arrays import destroying, diagonal, multiply, random_block, scaled, to_mat
-from ..distributed.ranks import largest, summed
+from ..distributed.ranks import any_rank, largest, summed
 from ..solvers.block_multigrid import BlockMultigrid
 from ..solvers.failures import SingularMatrix, SolveError
 from ..solvers.layout import Layout
@@ -25,6 +25,10 @@ _MULTIGRID_RTOL = 1e-10
 _DIRECT_ACCURACY = 1e-12
 _MULTIGRID_PROBE_ERROR = 1e-5
 _BLOCK = 64
+_SINGULAR = (
+    "inner_product is singular on the dofs that bcs leave free. Add a mass term, as 'h1' has, so "
+    "that every field and every part of the mesh has a norm."
+)
 
 
 class InnerProduct:
@@ -42,6 +46,8 @@ class InnerProduct:
         comm = layout.comm
         with destroying(to_mat(comm, scaled(matrix, layout.free))) as (constrained,):
             local = layout.solver_entries(constrained)
+        if any_rank(comm, not np.diff(local.indptr)[layout.free].all()):
+            raise ValueError(_SINGULAR)  # At an empty row, SuperLU_DIST would end the process.
         size = largest(comm, local.data) or 1.0
         self.free_matrix = layout.solver_matrix(local + diagonal(comm, size * ~layout.free))
         self.free_matrix.setOption(PETSc.Mat.Option.SYMMETRIC, factor.is_real)
@@ -78,10 +84,7 @@ class InnerProduct:
             solver.destroy()
             if not isinstance(error, SingularMatrix):
                 raise SolveError(f"Factorising the inner product failed: {error}.") from error
-            raise ValueError(
-                "inner_product is singular on the dofs that bcs leave free. Add a mass term, as "
-                "'h1' has, so that every field and every part of the mesh has a norm."
-            ) from error
+            raise ValueError(_SINGULAR) from error
         self._solve = solver.solve_block
 
     def riesz(self, functionals: np.ndarray) -> np.ndarray:

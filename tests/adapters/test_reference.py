@@ -46,6 +46,14 @@ def test_a_fault_in_reading_the_forms_shows(argument, terms):
     assert check.output_errors["moment"] > 1e-3 * abs(exact)
 
 
+def test_a_fault_too_small_to_be_named_is_not_in_the_full_solution_either():
+    problem = advection(8)
+    load, mu = problem_of(problem.forms).system.load, problem.sample(1)[0]
+    load.coefficients = Coefficients((1 + 1e-9) * theta for theta in load.coefficients)
+    solution = SketchedReducedBasis(problem.forms, mu).solve_full(mu)
+    assert relative_error(solution, problem.reference(mu)) < 1e-13
+
+
 def rod(source, **options):
     """-u'' = source(k), with u(0) = 0. The mean of u is a third of the source."""
     V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 8), ("Lagrange", 2))
