@@ -24,7 +24,14 @@ from .online.model import ReducedModel
 from .parameters.options import require_choice, require_integer
 from .parameters.sets import is_among
 from .storage.fingerprint import fingerprint, theta_digest
-from .storage.sketch_file import OPTIONS, SketchIdentity, read_options, read_sketch, write_sketch
+from .storage.sketch_file import (
+    OPTIONS,
+    VERSION,
+    SketchIdentity,
+    read_options,
+    read_sketch,
+    write_sketch,
+)
 
 # Before MPI 4, a message holds at most 2 GB.
 _SNAPSHOTS_PER_MESSAGE = 16
@@ -67,7 +74,7 @@ class SnapshotSketch:
         self._snapshots = Snapshots(sketcher, keep=False)
         self._identity = SketchIdentity(
             {name: getattr(settings, name) for name in OPTIONS},
-            fingerprint(problem),
+            fingerprint(problem, VERSION),
             theta_digest(sketcher, problem.space.numbering),
         )
 
@@ -110,9 +117,11 @@ class SnapshotSketch:
         """
         options = shared_settings(self._problem, petsc_options=petsc_options).petsc_options
         values = self._problem.values(mu, "mu")
+        values = values[~is_among(values, self._mu)]
+        require_room(self._problem.system, self._snapshots.sketcher.rows, len(self) + len(values))
         self._warn_of_changes()
         with destroying(self._problem.solver(options)) as (solver,):
-            for value in values[~is_among(values, self._mu)]:
+            for value in values:
                 self._take(solver.solve(value)[None], value[None])
 
     def merge(self, other: SnapshotSketch) -> None:

@@ -181,12 +181,18 @@ def test_bad_calls_are_named_and_change_nothing(rb, call, message):
 def test_a_sketch_that_cannot_fit_in_memory_is_refused_at_once(block, rb, monkeypatch):
     monkeypatch.setattr(sketcher, "memory_limit", lambda comm: 10**8)
     small = SketchedReducedBasis(block.forms, np.ones(4), sketch_size=10**5)
+    sketch, many = SnapshotSketch(block.forms, sketch_size=10**5), block.sample(100)
     monkeypatch.delattr(sketcher.Sketcher, "embed")
     for call in (
         lambda: SketchedReducedBasis(block.forms, block.sample(100), sketch_size=10**7),
         lambda: SnapshotSketch(block.forms, sketch_size=10**7),
         lambda: rb.certify(sketch_size=10**7),
-        lambda: small.extend(block.sample(100)),
+        lambda: small.extend(many),
+        lambda: sketch.solve(many),
+        lambda: SketchedReducedBasis(block.forms, many, max_size=1, sketch_size=10**5),
+        lambda: SketchedReducedBasis(
+            block.forms, many, max_size=1, sketch_size=10**5, method="pod"
+        ),
     ):
         with pytest.raises(ValueError, match=r"sketch_size is 10.* GB.*smaller sketch_size"):
             call()

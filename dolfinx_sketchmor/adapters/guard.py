@@ -32,7 +32,10 @@ def check_split(split: SplitForm, whole: fem.Form, constants: ParameterConstants
             "values at which the problem is defined."
         )
     if gap := _mismatch(split, expected, mu):
-        hint = "Give erf and Bessel functions their arguments through ufl.real. "
+        hint = (
+            "Give erf and Bessel functions their arguments through ufl.real, and write the root of "
+            "a negative z as 1j*sqrt(-z). "
+        )
         raise ValueError(
             f"The affine sum of {split.argument} differs from DOLFINx's assembly by {gap:.1e} of "
             f"its size, at ({constants.parameters.describe(mu)}), so it would be reduced wrongly. "

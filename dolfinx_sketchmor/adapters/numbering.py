@@ -1,6 +1,7 @@
 """Names for the dofs that do not depend on how the mesh is partitioned."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from dolfinx import fem, mesh
@@ -14,9 +15,12 @@ _CHUNK_ENTRIES = 2**18
 
 def make_halo(V: fem.FunctionSpace) -> Halo:
     """The ghost exchange of a space, with blocks unrolled. Collective."""
-    index_map, block_size = V.dofmap.index_map, V.dofmap.index_map_bs
+    return _halo_of(V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs)
+
+
+def _halo_of(comm: Any, index_map: Any, block_size: int) -> Halo:
     return Halo(
-        V.mesh.comm,
+        comm,
         index_map.size_local * block_size,
         index_map.local_range[0] * block_size,
         (index_map.ghosts[:, None] * block_size + np.arange(block_size)).ravel(),
@@ -42,6 +46,14 @@ def orient_entities(domain: mesh.Mesh) -> None:
     """Prepare for evaluating Functions and Expressions. Collective."""
     if not has_mixed_facets(domain):
         cell_permutations(domain)
+
+
+def _line_ends(line: mesh.Mesh) -> np.ndarray:
+    """The vertices of this rank's own cells that no other cell has."""
+    topology = line.topology
+    halo, owned = _halo_of(line.comm, topology.index_map(0), 1), topology.index_map(1).size_local
+    counts = np.bincount(topology.connectivity(1, 0).array[: 2 * owned], minlength=halo.local_size)
+    return np.flatnonzero((counts == 1) & (halo.forward(halo.reverse(counts)) == 1))
 
 
 class DofTransformations:
@@ -120,14 +132,18 @@ class PortableNumbering:
         local[self._held_dofs] = self._reoriented("Tt_inv_apply", values)
         return self._halo.reverse(local)
 
-    def near_boundary(self) -> np.ndarray:
-        """Which owned dofs belong to a cell with an exterior facet."""
+    def near_boundary(self, as_dolfinx: bool) -> np.ndarray:
+        """Which owned dofs belong to a cell with an exterior facet.
+
+        In a submesh of a 2D mesh's edges, DOLFINx also counts the ends of each rank's part.
+        """
         topology, local = self._mesh.topology, np.zeros(self._halo.local_size, np.int8)
         if not has_mixed_facets(self._mesh):
             topology.create_connectivity(topology.dim - 1, topology.dim)
             cells = topology.connectivity(topology.dim - 1, topology.dim)
-            firsts = cells.offsets[mesh.exterior_facet_indices(topology)]
-            local[cell_dofs(self._space, cells.array[firsts])] = 1
+            is_sound = as_dolfinx or topology.dim > 1
+            outer = mesh.exterior_facet_indices(topology) if is_sound else _line_ends(self._mesh)
+            local[cell_dofs(self._space, cells.array[cells.offsets[outer]])] = 1
         return self._halo.reverse(local, np.maximum) > 0
 
     def _reoriented(self, operation: str, values: np.ndarray) -> np.ndarray:

@@ -30,7 +30,8 @@ from .dirichlet import Setter, boundary_values
 from .outputs import output_label
 from .space import Space
 
-_TOLERANCE = 1e-8
+# A θ such as 1 - tanh(k) loses digits, and not the same ones in NumPy and in DOLFINx.
+_TOLERANCE = 1e-5
 _ROUND_OFF = 1e-13
 # Interpolation is refined until it is this close to its tolerance, or else training has warned.
 _INTERPOLATION_SLACK = 100

@@ -95,9 +95,9 @@ class StationaryProblem(Problem):
         for mu, function, argument in self._checks_on_cuts(mu_train):
             if argument:
                 raise ValueError(
-                    f"{argument} has {function} on its branch cut at "
-                    f"({self.parameters.describe(mu)}), where the sign of a zero decides between "
-                    f"two values, and DOLFINx takes the other one. {BranchCuts.REMEDY}"
+                    f"{argument} has {function} at ({self.parameters.describe(mu)}). On a cut, the "
+                    "sign of a zero decides between two values, and DOLFINx takes the other one. "
+                    f"{BranchCuts.REMEDY}"
                 )
 
     def _checks_on_cuts(self, mu: np.ndarray) -> Iterator[tuple[np.ndarray, str, str | None]]:
@@ -105,7 +105,7 @@ class StationaryProblem(Problem):
         system = self.system
         sums = system.operator, system.load, system.lifting, *system.outputs.values()
         cuts = BranchCuts(terms.coefficients for terms in sums)
-        rows = self.comm.bcast(list(cuts.cases(mu).values()))
+        rows = self.comm.bcast(cuts.to_check(mu))
         for value in mu[rows[:_MAX_CHECKS_ON_CUTS]]:
             with self._reference.assembled(system, value) as assembled:
                 argument = assembled.disagreement(system)
@@ -121,16 +121,16 @@ class StationaryProblem(Problem):
         system, values, doubts = self.system, None, []
         with self._reference.assembled(system, mu) as assembled:
             exact = assembled.system
-            if len(system.interpolation_errors):
-                pass  # Their error is no fault, and has its own warning.
-            elif argument := assembled.disagreement(system):
+            # An interpolation error is no fault, and has its own warning.
+            is_exact = not len(system.interpolation_errors)
+            if is_exact and (argument := assembled.disagreement(system)):
                 doubts.append(
                     f"The affine terms of {argument} differ from DOLFINx's assembly at "
                     f"({self.parameters.describe(mu)}), so the model is wrong there, whatever its "
                     "estimates and bounds say. Unless a root or a logarithm is on its branch cut, "
                     "report this form."
                 )
-            else:
+            elif is_exact:
                 start, found = perf_counter(), solver.solve(mu)
                 seconds = perf_counter() - start
                 values = self.lifted(mu, found) if assembled.confirms(system, found) else None

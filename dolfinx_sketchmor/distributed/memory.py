@@ -22,8 +22,12 @@ def _group_limits() -> list[int]:
     """Those of the Linux control groups around this process, as Slurm and containers set them."""
     limits = []
     with suppress(OSError):
-        own = Path(Path("/proc/self/cgroup").read_text().strip().rpartition("::")[2].lstrip("/"))
-        for group in (own, *own.parents):
-            with suppress(OSError, ValueError):
-                limits.append(int(Path("/sys/fs/cgroup", group, "memory.max").read_text()))
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controller, own = line.split(":", 2)
+            name = "memory.limit_in_bytes" if controller else "memory.max"  # Version 1, or 2.
+            for group in (Path(own), *Path(own).parents):
+                with suppress(OSError, ValueError):
+                    limits.append(
+                        int(Path(f"/sys/fs/cgroup/{controller}{group}", name).read_text())
+                    )
     return limits

@@ -4,6 +4,10 @@ There the sign of a zero imaginary part decides between two values, such as ±i 
 sign depends on how FFCx and the C compiler arrange the formula, so only assembling can tell. It
 also depends on the signs of the numbers that go in: k*k has +0 for k = 2, and -0 for k = -2. Values
 that have all those signs in common are one *case*, and assembling at one of them settles it.
+
+An interpolated factor is a sum of DOLFINx's values at training points, with NumPy's as weights. If
+the two took opposite sides there, that cancels on the cut and shows only off it. So once training
+has met such a cut, to be off it is a case too.
 """
 
 from collections.abc import Callable, Iterable
@@ -47,34 +51,45 @@ class BranchCuts:
         self._all = Coefficients(theta for coefficients in lists for theta in coefficients)
         self._nodes = [node for node in ordered_nodes(self._all) if _is_multivalued(node)]
         self._arguments = Coefficients(node.args[0] for node in self._nodes)
+        self._is_interpolated = any(node.op == "table" for node in ordered_nodes(self._nodes))
         self._inputs = [Coefficients(ordered_nodes(node.args[:1])) for node in self._nodes]
 
     def __bool__(self) -> bool:
         return bool(self._nodes)
 
-    def cases(self, mu: np.ndarray, known: Iterable[bytes] = ()) -> dict[bytes, int]:
-        """The first row of `mu` for each case on a cut that is not `known`."""
+    def to_check(self, mu_train: np.ndarray) -> list[int]:
+        """A row for each case in a training set."""
+        cases = self.cases(mu_train)
+        return list((self.cases(mu_train, was_on_cut=True) if cases else cases).values())
+
+    def cases(
+        self, mu: np.ndarray, known: Iterable[bytes] = (), was_on_cut: bool = False
+    ) -> dict[bytes, int]:
+        """The first row of `mu` for each case that is not `known`."""
         found: dict[bytes, int] = {}
-        known = {*known}
+        known, all_rows = {*known}, was_on_cut and self._is_interpolated
         for start in range(0, len(mu) if self and mu.dtype.kind == "c" else 0, _CHUNK):
             part = mu[start : start + _CHUNK]
             on_cuts = self._on_cuts(part)
             # Finding out which functions matter takes longest, and is seldom needed.
-            if self._cases(part, on_cuts).keys() <= known:
+            if self._cases(part, on_cuts, all_rows).keys() <= known:
                 continue
-            for case, row in self._cases(part, self._that_matter(part, on_cuts)).items():
+            for case, row in self._cases(part, self._that_matter(part, on_cuts), all_rows).items():
                 found.setdefault(case, start + row)
         return {case: row for case, row in found.items() if case not in known}
 
     def describe(self, mu: np.ndarray) -> str:
-        """The functions that are on their cuts at one value."""
+        """Which functions are on their cuts at one value, to be followed by that value."""
         on_cuts = self._that_matter(mu[None], self._on_cuts(mu[None]))
-        return " or ".join(str(n) for n, on in zip(self._nodes, on_cuts, strict=True) if on.any())
+        nodes = [node for node, on_cut in zip(self._nodes, on_cuts, strict=True) if on_cut.any()]
+        names = " or ".join(map(str, nodes or self._nodes)).replace("<table>", "…")
+        return f"{names} on its branch cut{' in training, but not' * (not nodes)}"
 
     def _on_cuts(self, mu: np.ndarray) -> list[np.ndarray]:
         """For each function (points, rows). An interpolated one has several points of the mesh."""
         pairs = zip(self._nodes, self._arguments.unchecked(mu), strict=True)
-        return [np.atleast_2d(_ON_CUT[node.op](values)) for node, values in pairs]
+        every_row = np.ones((1, len(mu)), bool)
+        return [_ON_CUT[node.op](np.asarray(values)) & every_row for node, values in pairs]
 
     def _that_matter(self, mu: np.ndarray, on_cuts: list[np.ndarray]) -> list[np.ndarray]:
         """Without the rows where both sides give the same θ, as behind a conditional."""
@@ -101,8 +116,8 @@ class BranchCuts:
 
         return list(map(flipped, self._nodes))
 
-    def _cases(self, mu: np.ndarray, on_cuts: list[np.ndarray]) -> dict[bytes, int]:
-        rows = np.flatnonzero(np.vstack(on_cuts).any(axis=0))
+    def _cases(self, mu: np.ndarray, on_cuts: list[np.ndarray], all_rows: bool) -> dict[bytes, int]:
+        rows = np.flatnonzero(np.vstack(on_cuts).any(axis=0) | all_rows)
         if not len(rows):
             return {}
         signs = []
@@ -115,10 +130,5 @@ class BranchCuts:
 
 
 def _is_multivalued(node: Expression) -> bool:
-    if node.op not in _ON_CUT:
-        return False
-    exponent = node.args[-1].value
-    if node.op == "power" and isinstance(exponent, float) and exponent.is_integer():
-        return False
-    # A fixed argument is the same at all values, and was compared when the form was read.
-    return any(part.op == "parameter" for part in ordered_nodes(node.args[:1]))
+    exponent = node.args[-1].value if node.op == "power" else None
+    return node.op in _ON_CUT and not (isinstance(exponent, float) and exponent.is_integer())

@@ -38,7 +38,7 @@ class Greedy(Method):
         """One pass through the loop of Algorithm 2, whose steps the comments number."""
         # 5, 6. The sketched residual at the training points. Only sketched Galerkin draws a Γ;
         # the other projections skip the points that cannot be the worst.
-        residuals = self._residuals()
+        residuals, are_confirmed = self._residuals()
         worst = float(residuals.max())
         self._record(worst)
         logger.info("size %d: largest relative residual %.3e", len(self.basis), worst)
@@ -63,17 +63,19 @@ class Greedy(Method):
             return None
         self.history.append(Step(len(self.basis), mu.copy(), np.nan))
         self.worst, self.stopping.true_error = None, 0.0
+        # Only now, so that a step that was given up is repeated exactly.
+        setattr(self, "confirmed" if are_confirmed else "stale", residuals)
         return f"residual {worst:.1e}"
 
-    def _residuals(self) -> np.ndarray:
-        """Values of which at least the largest is current; the model's own if training may end."""
+    def _residuals(self) -> tuple[np.ndarray, bool]:
+        """Values of which at least the largest is current, and whether they are the model's own."""
         if len(self.basis) >= self.settings.max_size:
-            return self._measure()
+            return self._measure(), True
         self._grow_sketch()
         residuals = self._search()
         if residuals.max() <= self.settings.target:
-            residuals = self.confirmed = self._measure()
-        return residuals
+            return self._measure(), True
+        return residuals, self.confirmed is not None
 
     def _search(self) -> np.ndarray:
         """Bring the largest residuals up to date.
@@ -83,9 +85,9 @@ class Greedy(Method):
         """
         basis, gamma = self.basis, seed_for(self.settings.seed, Stream.GAMMA, len(self.basis))
         if self.confirmed is None:
-            indicator, residuals = basis.indicator(gamma), self.stale
+            indicator, residuals = basis.indicator(gamma), self.stale.copy()
         else:
-            indicator, residuals = basis.estimate(), self.confirmed
+            indicator, residuals = basis.estimate(), self.confirmed.copy()
         if basis.residual_may_jump:
             residuals[:] = np.inf  # Stale values bound nothing.
         try:
@@ -113,6 +115,11 @@ class Greedy(Method):
         """A kept basis can be sketched again, so a huge `max_size` need not be paid for now."""
         planned = max(_PLANNED_SIZE, 2 * size) if settings.keep_basis else settings.max_size
         return settings.rows(min(planned, settings.max_size))
+
+    @staticmethod
+    def other_sketches(points: int, settings: Settings) -> tuple[int, int]:
+        """The residuals of one batch of the search."""
+        return 0, min(points, sweep.FIRST_BATCH)
 
     def _grow_sketch(self) -> None:
         old, rows = self.basis.sketcher, self.rows(self.settings, len(self.basis))

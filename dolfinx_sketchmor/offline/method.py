@@ -12,7 +12,9 @@ from .basis import Basis, NotDefinite
 from .decomposition import PodSummary
 from .problem import Problem, Solver
 from .settings import Settings
-from .sketcher import Sketcher
+from .sketcher import Sketcher, require_room
+
+_ORDINARY_SIZE = 50
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,21 @@ class Method:
     def rows(settings: Settings, size: int) -> int:
         """The sketch size for a basis that has `size` vectors now."""
         return settings.rows(settings.max_size)
+
+    @classmethod
+    def require_room(
+        cls, problem: Problem, mu_train: np.ndarray, settings: Settings, rows: int, size: int
+    ) -> None:
+        """Refuse at once what cannot fit. Training to a `tol` may end long before `max_size`."""
+        most = min(settings.max_size, len(mu_train), problem.system.layout.size)
+        size = max(size, min(most, _ORDINARY_SIZE) if settings.tol else most)
+        vectors, bare = cls.other_sketches(len(mu_train), settings)
+        require_room(problem.system, rows, size + vectors, bare)
+
+    @staticmethod
+    def other_sketches(points: int, settings: Settings) -> tuple[int, int]:
+        """How many vectors it sketches besides the basis: with their images, and without."""
+        return 0, 0
 
     @property
     def progress(self) -> tuple[int, int]:

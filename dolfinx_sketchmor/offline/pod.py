@@ -20,6 +20,11 @@ class Pod(Method):
         super().__post_init__()
         self.snapshots = Snapshots(self.basis.sketcher, self.settings.keep_basis)
 
+    @staticmethod
+    def other_sketches(points: int, settings: Settings) -> tuple[int, int]:
+        """Its snapshots."""
+        return (0, points) if settings.keep_basis else (points, 0)
+
     @property
     def progress(self) -> tuple[int, int]:
         """The snapshots taken, and the training points."""

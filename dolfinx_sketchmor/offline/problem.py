@@ -57,8 +57,8 @@ class Numbering(Protocol):
     def from_portable(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `to_portable`."""
 
-    def near_boundary(self) -> np.ndarray:
-        """Which owned dofs belong to a cell at the boundary."""
+    def near_boundary(self, as_dolfinx: bool) -> np.ndarray:
+        """Which owned dofs belong to a cell at the boundary; DOLFINx's may vary with the ranks."""
 
 
 class Cells(Protocol):

@@ -39,14 +39,14 @@ def seed_for(seed: int, stream: Stream, *more: int) -> np.random.SeedSequence:
     return np.random.SeedSequence(seed, spawn_key=(int(stream), *more))
 
 
-def require_room(system: AffineSystem, rows: int, vectors: int) -> None:
-    """Refuse a sketch size with which that many vectors cannot fit in memory."""
+def require_room(system: AffineSystem, rows: int, vectors: int, bare: int = 0) -> None:
+    """Refuse a sketch size with which `vectors` and their images, and `bare` others, cannot fit."""
     # Growing an array, making a model and saving each need a second copy.
-    columns = 2 * vectors * (1 + len(system.operator)) + len(system.load)
+    columns = 2 * (vectors * (1 + len(system.operator)) + bare) + len(system.load)
     needed, limit = rows * columns * SCALAR.itemsize, memory_limit(system.comm)
     if needed > limit:
         raise ValueError(
-            f"sketch_size is {rows:,}, with which {vectors} vectors need {needed / 1e9:,.1f} GB on "
+            f"sketch_size is {rows:,}, with which the sketches need {needed / 1e9:,.1f} GB on "
             f"each rank, and there are {limit / 1e9:,.1f} GB. Pass a smaller sketch_size: ten rows "
             "for each basis vector are enough. If it is the default, lower max_size."
         )

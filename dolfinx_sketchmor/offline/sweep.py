@@ -12,7 +12,7 @@ from ..embeddings.threads import in_workers
 
 Indicator = Callable[[np.ndarray], np.ndarray]
 
-_FIRST_BATCH = 64
+FIRST_BATCH = 64
 _LARGEST_BATCH = 1024
 _CHUNK = 128
 # Values this close count as equal, so that round-off does not choose between symmetric points.
@@ -42,14 +42,14 @@ def refresh_largest(
     visited from the largest down, and only while one of them could still win.
     """
     order = np.argsort(-stale, kind="stable")
-    start, batch, best = 0, _FIRST_BATCH, -1.0
+    start, batch, best = 0, FIRST_BATCH, -1.0
     while start < len(order) and stale[order[start]] >= _TIE * best:
         safe_point()
         rows = order[start : start + batch]
         stale[rows] = evaluate(comm, indicator, mu[rows])
         best = max(best, stale[rows].max())
         start += batch
-        batch = min(max(_FIRST_BATCH, start // 2), _LARGEST_BATCH)
+        batch = min(max(FIRST_BATCH, start // 2), _LARGEST_BATCH)
 
 
 def worst_point(values: np.ndarray) -> int:

@@ -24,10 +24,8 @@ from .method import Method
 from .problem import Problem
 from .progress import Interrupted, Monitor, Stopwatch
 from .settings import Settings
-from .sketcher import Sketcher, require_room
+from .sketcher import Sketcher
 from .stopping import Stopping
-
-_ORDINARY_SIZE = 50
 
 
 class Training:
@@ -37,7 +35,7 @@ class Training:
         primal: The method that builds the basis of the solution.
         duals: The same for the dual problem of each corrected output.
         given_measures: What identifies the user's own vectors, if the basis began with them.
-        dropped: The points that were taken out of the training set since it was made or loaded.
+        dropped: The points that were taken out of the training set so far.
         certificates: How many certifying sketches have been drawn.
         has_foreign_sketches: Whether the sketches were loaded from a run whose Θ this one cannot
             reproduce, as P-SRHT on another partition.
@@ -66,7 +64,7 @@ class Training:
         problem = problem.fitted(mu_train, settings.tol)
         problem.require_unambiguous(mu_train)
         rows = method.rows(settings, len(vectors))
-        require_room(problem.system, rows, len(vectors) or _foreseen(problem, mu_train, settings))
+        method.require_room(problem, mu_train, settings, rows, len(vectors))
         training = cls(problem, mu_train, settings, method, rows)
         training.watch.seconds["set-up"] += perf_counter() - start
         if isinstance(training.primal, GivenBasis):
@@ -183,7 +181,7 @@ class Training:
             problem = problem.refitted(mu_train, settings.tol)
             problem.require_unambiguous(mu_train)
         rows = self.primal.rows(settings, len(self.basis))
-        require_room(problem.system, rows, _foreseen(problem, mu_train, settings))
+        self.primal.require_room(problem, mu_train, settings, rows, len(self.basis))
         self.reopen(problem, mu_train, settings)
         self.dropped = np.vstack([self.dropped, earlier[~is_among(earlier, mu_train)]])
 
@@ -248,9 +246,3 @@ class Training:
         seconds = self.problem.comm.bcast(seconds)  # So that the model is the same on all ranks.
         time = ", ".join(f"{phase} {value:.2f} s" for phase, value in seconds)
         return replace(parts, notes=parts.notes | {"accuracy": accuracy, "time": time})
-
-
-def _foreseen(problem: Problem, mu_train: np.ndarray, settings: Settings) -> int:
-    """How many vectors to make room for. Training to a `tol` may end long before `max_size`."""
-    most = min(settings.max_size, len(mu_train), problem.system.layout.size)
-    return min(most, _ORDINARY_SIZE) if settings.tol else most

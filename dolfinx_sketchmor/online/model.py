@@ -134,12 +134,11 @@ class ReducedModel:
 
     def _warn_if_on_a_cut(self, batch: np.ndarray) -> None:
         parts = self._parts
-        if cases := parts.cuts.cases(batch, parts.settled_cases):
-            mu = batch[min(cases.values())]
+        if (row := parts.unsettled_row(batch)) is not None:
             warnings.warn(
-                f"{parts.cuts.describe(mu)} is on its branch cut at "
-                f"({parts.parameters.describe(mu)}), where training has not compared it with "
-                f"DOLFINx, so the answer may be that of the other branch. {parts.cuts.REMEDY}",
+                f"The forms have {parts.cuts.describe(batch[row])} at "
+                f"({parts.parameters.describe(batch[row])}). Training has not compared that case "
+                f"with DOLFINx, so the answer may be that of the other branch. {parts.cuts.REMEDY}",
                 stacklevel=3,
             )
 
@@ -203,10 +202,12 @@ class ReducedModel:
         self._parts = model_from_bytes(state)
 
     def __copy__(self) -> ReducedModel:
-        return self  # It never changes.
+        other = ReducedModel(self._parts)  # The parts never change.
+        vars(other).update(vars(self))
+        return other
 
     def __deepcopy__(self, memo: dict[int, Any]) -> ReducedModel:
-        return self
+        return self.__copy__()
 
     def __repr__(self) -> str:
         return "\n  ".join([f"ReducedModel of size {self.size}", *self._parts.describe()])

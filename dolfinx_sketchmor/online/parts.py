@@ -76,10 +76,15 @@ class ModelParts:
         is_complex = self.parameters.dtype.kind == "c"
         return BranchCuts([self.operator, self.load, self.lifting, *outputs] if is_complex else [])
 
+    def unsettled_row(self, mu: np.ndarray) -> int | None:
+        """The first row at which the model may take another side of a cut than DOLFINx."""
+        was_on_cut = self.checked_on_cuts is not None
+        return min(self.cuts.cases(mu, self._settled_cases, was_on_cut).values(), default=None)
+
     @cached_property
-    def settled_cases(self) -> list[bytes]:
-        """The cases of `cuts` in which the model is known to take DOLFINx's side."""
-        return [] if self.checked_on_cuts is None else list(self.cuts.cases(self.checked_on_cuts))
+    def _settled_cases(self) -> list[bytes]:
+        checked = self.checked_on_cuts
+        return [] if checked is None else list(self.cuts.cases(checked, was_on_cut=True))
 
     def extended(self, mu: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         """The weights of the liftings, then those of the basis vectors."""

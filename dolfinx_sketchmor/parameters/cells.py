@@ -70,6 +70,11 @@ def _number(cell: Any) -> complex | None:
     return None
 
 
+def is_words(cell: Any) -> bool:
+    """Whether a cell is text that is no number, such as a label."""
+    return isinstance(cell, str) and _number(cell) is None
+
+
 def _has_comma(cell: Any) -> bool:
     text = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
     return isinstance(text, str) and bool(_GROUPED_DIGITS.fullmatch(text))

@@ -113,8 +113,9 @@ def resembles(key: str, name: str) -> bool:
     def shortened(text: str) -> set[str]:
         return {text[:i] + text[i + 1 :] for i in range(len(text) + 1)}
 
-    is_other = key.casefold() != name.casefold() and min(len(key), len(name)) > 1
-    return is_other and not shortened(key).isdisjoint(shortened(name))
+    if key.casefold() == name.casefold():
+        return True
+    return min(len(key), len(name)) > 1 and not shortened(key).isdisjoint(shortened(name))
 
 
 def _spellings(label: str, mangled: bool) -> list[str]:

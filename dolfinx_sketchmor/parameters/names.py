@@ -126,6 +126,11 @@ class Parameters:
             varies = self.split(np.any(values != values[0], axis=0))
             fixed = [name for name in self.shapes if not varies[name].any()]
             tables.refuse_misspelt(records[0], fixed, self._headers, f"{argument}[0]")
+            if len(fixed) == len(self.shapes) and len(set(map(repr, records))) > 1:
+                raise ValueError(
+                    f"{argument} has records that differ only under names that are no parameters, "
+                    f"among {list(records[0])!r:.200}. Vary one of {list(self.shapes)}."
+                )
         return values
 
     def _in_order(self, name: str, values: Any, argument: str) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .cells import as_numbers
+from .cells import as_numbers, is_words
 from .headers import Headers, Match, resembles
 
 UNNAMED = frozenset({list, tuple, int, float, complex, *np.sctypeDict.values()} - {np.void})
@@ -193,7 +193,7 @@ def mapping_by_name(
         )
     values = table.by_name(headers, argument, dtype)
     # Whoever writes {"k": 1, "f": 2} expects f to have an effect.
-    if not is_table and (unknown := [key for key in unknown if not isinstance(mu[key], str)]):
+    if not is_table and (unknown := [key for key in unknown if not is_words(mu[key])]):
         raise ValueError(
             f"{argument} has the unknown names {unknown!r:.200}. Give exactly the parameters "
             f"{list(headers.shapes)}, or pass a table or a list of records, which may hold more."
@@ -208,7 +208,7 @@ def refuse_misspelt(
     if not mu.keys() > headers.shapes.keys():
         return
     for key in mu:
-        if key not in headers.shapes and not isinstance(mu[key], str):
+        if key not in headers.shapes and not is_words(mu[key]):
             if meant := [name for name in names if resembles(str(key), name)]:
                 raise ValueError(
                     f"{argument} has the unknown names {[key]}, close to {meant[0]!r}. Correct "

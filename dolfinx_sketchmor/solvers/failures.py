@@ -46,7 +46,8 @@ def from_petsc_error(error: PETSc.Error) -> SolveError:
     if error.ierr == _PETSC_MISSING_FACTOR:
         return LackOfMeans(
             f"this PETSc lacks the direct solver that is needed ({detail.split('solvers ')[-1]}). "
-            "Use a PETSc with MUMPS or SuperLU_DIST, or run on one rank"
+            "Check any pc_factor_mat_solver_type that you chose; by default, several ranks need a "
+            "PETSc with MUMPS or SuperLU_DIST"
         )
     return SolveError(f"PETSc reports: {detail}")
 
@@ -64,7 +65,9 @@ def from_preconditioner(ksp: PETSc.KSP) -> SolveError:
         if reason == reasons.FACTOR_OUTMEMORY:
             return _out_of_memory(package or "the preconditioner")
         if reason not in (reasons.FACTOR_STRUCT_ZEROPIVOT, reasons.FACTOR_NUMERIC_ZEROPIVOT):
-            return SolveError("the factorisation or preconditioner failed: is the matrix singular?")
+            return SolveError(
+                "the factorisation or preconditioner failed, as for a singular matrix"
+            )
         if package in ("petsc", "superlu_dist"):
             return SingularMatrix(
                 f"the matrix is singular, or needs the pivoting that MUMPS has and {package} "

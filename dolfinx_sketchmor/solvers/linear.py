@@ -167,7 +167,7 @@ class LinearSolver:
         if reason < 0:
             raise SolveError(f"the solver ended with {_REASONS.get(reason, reason)}")
         if largest(self._comm, solution) == np.inf:
-            raise SingularMatrix("the solution is not finite: is the matrix singular?")
+            raise SingularMatrix("the solution is not finite, as for a singular matrix")
 
     def solve_block(self, loads: np.ndarray) -> np.ndarray:
         """The solutions for a block of right-hand sides, which share each pass over the factors."""

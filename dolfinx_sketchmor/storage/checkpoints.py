@@ -12,7 +12,7 @@ from ..distributed.termination import saving_on_sigterm
 from ..offline.problem import Problem
 from ..offline.settings import Settings
 from ..offline.training import Training
-from ..parameters.sets import without_repeats
+from ..parameters.sets import is_among, without_repeats
 from . import folder as folders
 from .fingerprint import function_measures
 from .sharing import require_shared_and_writable
@@ -67,14 +67,15 @@ class Checkpoints:
             return _resume(self.folder, problem, settings)
         if not is_ahead:
             earlier = replace(settings, tol=stored.settings.tol, max_size=stored.settings.max_size)
-            points = without_repeats(np.vstack([own.mu_train, mu_train]))[: len(stored.mu_train)]
-            if np.array_equal(stored.mu_train, mu_train):
-                points = mu_train
+            known = is_among(stored.mu_train, np.vstack([own.mu_train, own.dropped]))
+            stays = stored.mu_train[is_among(stored.mu_train, mu_train) | ~known]
+            stored, points = replace(stored, mu_train=stays), mu_train[: len(stays)]
             different = stored.differences(problem.comm, points, earlier, own.given_measures)
         if different:
             raise self._occupied(different)
         # The forms may have been interpolated anew since.
-        if not folders.holds(self.folder, problem.fitted(*stored.fit) if stored.fit else problem):
+        problem = problem.fitted(*stored.fit) if stored.fit else problem
+        if not folders.holds(self.folder, problem, stored.version):
             raise self._occupied(["problem"])
         return None
 

@@ -44,7 +44,7 @@ _ASPECTS = {
     "load": "form L",
     "outputs": "set of outputs",
 }
-_known: WeakKeyDictionary[Problem, dict[str, Any]] = WeakKeyDictionary()
+_known: WeakKeyDictionary[Problem, dict[int, dict[str, Any]]] = WeakKeyDictionary()
 
 
 def _probe_values(numbering: Numbering) -> np.ndarray:
@@ -117,21 +117,22 @@ def cell_count(fingerprint: dict[str, Any]) -> float:
     return fingerprint["mesh"]["measures"][-1][0]
 
 
-def fingerprint(problem: Problem) -> dict[str, Any]:
+def fingerprint(problem: Problem, version: int) -> dict[str, Any]:
     """For each aspect of the problem: facts, measures and coefficients, where it has them.
 
-    It is made once, so that a checkpoint is quick. Do not change it.
+    `version` is that of the file. It is made once, so that a checkpoint is quick: do not change it.
     """
-    if problem not in _known:
-        _known[problem] = _fingerprint(problem)
-    return _known[problem]
+    known = _known.setdefault(problem, {})
+    if version not in known:
+        known[version] = _fingerprint(problem, version)
+    return known[version]
 
 
-def _fingerprint(problem: Problem) -> dict[str, Any]:
+def _fingerprint(problem: Problem, version: int) -> dict[str, Any]:
     system, numbering = problem.system, problem.space.numbering
     comm, fields, fixed = system.comm, system.layout.field_masks, ~system.layout.free
     left, right = _probes(numbering)
-    outer = numbering.near_boundary()
+    outer = numbering.near_boundary(as_dolfinx=version == 1)
     tests = fields[:, None] * np.array([outer, ~outer]) * left
 
     def of_matrix(matrix: Any) -> list[float]:

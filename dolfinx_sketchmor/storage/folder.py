@@ -54,6 +54,7 @@ class Request:
     fit: tuple[np.ndarray, float] | None
     given_measures: list[list[float]]
     steps: int
+    version: int
 
     def differences(
         self, comm: MPI.Comm, mu_train: np.ndarray, settings: Settings, given_measures: list
@@ -71,11 +72,12 @@ def save(folder: Path, training: Training, parts: ModelParts | None) -> None:
     problem, methods = training.problem, training.methods
     comm, numbering, fit = problem.comm, problem.space.numbering, problem.fit
     model, arrays = pack_model(parts) if parts else (None, {})
-    arrays |= {"mu_train": training.mu_train} | ({"mu_fit": fit[0]} if fit else {})
+    arrays |= {"mu_train": training.mu_train, "mu_dropped": training.dropped}
+    arrays |= {"mu_fit": fit[0]} if fit else {}
     digest = theta_digest(training.basis.sketcher, numbering)
     arrays["theta_digest"] = digest * (not training.has_foreign_sketches)
     header: dict[str, Any] = {
-        "fingerprint": fingerprint(problem),
+        "fingerprint": fingerprint(problem, VERSION),
         "settings": {name: getattr(training.settings, name) for name in _SETTINGS},
         "given_basis": training.given_measures,
         "fit": None if fit is None else {"tol": fit[1]},
@@ -155,7 +157,7 @@ def _request(archive: Archive, problem: Problem) -> Request:
     given = [[float(real), float(imag), float(n)] for real, imag, n in header["given_basis"]]
     steps = FORMATS[problem.methods[settings.method]](header, 0).steps()
     steps += sum(MethodFormat(header, i).steps() for i in range(1, len(header["spaces"])))
-    return Request(mu_train, settings, fit, given, steps)
+    return Request(mu_train, settings, fit, given, steps, archive.version)
 
 
 def with_stored_cells(folder: Path, problem: Problem) -> Problem:
@@ -180,9 +182,9 @@ def with_stored_cells(folder: Path, problem: Problem) -> Problem:
     return problem.with_cell_names(names)
 
 
-def holds(folder: Path, problem: Problem) -> bool:
+def holds(folder: Path, problem: Problem, version: int) -> bool:
     """Whether the reduction in `folder` was made for `problem`."""
-    ours = fingerprint(problem)
+    ours = fingerprint(problem, version)
     with collectively(problem.comm), read_archive(folder / INDEX, KIND, VERSION) as archive:
         theirs = archive.header["fingerprint"]
         difference = first_difference(fingerprints.in_order_of(ours, theirs), theirs)
@@ -198,13 +200,14 @@ def load(folder: Path, problem: Problem, given: bool = False) -> tuple[Training,
     request = _read_request(folder, problem)
     mu_train, settings = request.mu_train, request.settings
     problem = with_stored_cells(folder, problem).fitted(*(request.fit or (mu_train, settings.tol)))
-    comm, numbering, ours = problem.comm, problem.space.numbering, fingerprint(problem)
+    comm, numbering = problem.comm, problem.space.numbering
+    ours = fingerprint(problem, request.version)
     with collectively(comm), read_archive(folder / INDEX, KIND, VERSION) as archive:
         header = archive.header
         orders = fingerprints.term_orders(ours, header["fingerprint"])
     if any(order != sorted(order) for order in orders):
         problem = problem.with_system(problem.system.reordered(orders))
-        ours = fingerprint(problem)
+        ours = fingerprint(problem, request.version)
     with collectively(comm), _reopened(folder, header) as archive:
         if aspect := first_difference(ours, header["fingerprint"]):
             raise ValueError(another(aspect))
@@ -267,6 +270,8 @@ def _unpack_state(archive: Archive, training: Training) -> list[tuple[VectorStor
     header, others = archive.header, []
     for i, method in enumerate(training.methods):
         others += FORMATS[type(method)](header, i).unpack(method, archive)
+    if archive.version > 1:
+        training.dropped = read_scalars(archive, "mu_dropped", None, training.mu_train.shape[1])
     training.certificates = require_integer("certificates", header["certificates"], 0)
     training.watch.seconds.clear()
     for phase, seconds in header["seconds"].items():

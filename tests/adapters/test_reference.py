@@ -102,9 +102,7 @@ def test_a_branch_cut_that_only_a_query_reaches(shared_tmp_path):
         assert not agrees_or_warns(model, problem, 1.95)
         assert not agrees_or_warns(model, problem, 2.2 + 1e-9j)
     for call in (rb.solve, rb.model.output_gradients, lambda mu: rb.evaluate([1, mu, 1])):
-        with pytest.warns(
-            UserWarning, match=r"sqrt\(4 - k\*\*2\) is on its branch cut at \(k = 2.2"
-        ):
+        with pytest.warns(UserWarning, match=r"sqrt\(4 - k\*\*2\) on its branch cut at \(k = 2.2"):
             call(2.2)
     with pytest.warns(UserWarning, match="terms of L differ from DOLFINx's"):
         assert relative_error(rb.solve_full(2.2), problem.reference([2.2])) < 1e-10
@@ -150,3 +148,22 @@ def test_cuts_in_interpolated_factors_and_in_profiles():
     problem.bcs = [DirichletProfile(ufl.sqrt(4 - k * k), side_dofs(problem.V, 0, 0), problem.V)]
     with pytest.raises(ValueError, match=r"bcs has sqrt.* on its branch cut"):
         SketchedReducedBasis(problem.forms, [2.2, -2.2])
+
+
+@pytest.mark.complex_only
+def test_a_factor_that_was_interpolated_on_its_cut_is_doubted_off_it():
+    problem = rod(lambda k, x: ufl.sqrt((4 - k**2) * (1 + x[0])))
+    rb = SketchedReducedBasis(problem.forms, np.linspace(2.01, 3, 20))
+    assert not agrees_or_warns(rb, problem, 2.5)
+    assert agrees_or_warns(rb, problem, 1.9)
+
+
+@pytest.mark.complex_only
+def test_a_cut_of_fixed_data_that_only_some_values_reach():
+    def source(k, x):
+        return ufl.conditional(ufl.real(k) > 3, ufl.sqrt(1 - constant(k.ufl_domain(), 2) ** 2), 1)
+
+    problem = rod(source)
+    assert agrees_or_warns(SketchedReducedBasis(problem.forms, [1, 2.9]), problem, 3.1)
+    with pytest.raises(ValueError, match=r"L has sqrt.* on its branch cut"):
+        SketchedReducedBasis(problem.forms, [1, 4])

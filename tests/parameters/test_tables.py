@@ -98,7 +98,7 @@ SINGLES = {
     "record": WIDE.to_records()[0],
     "genfromtxt": generated(CSV, max_rows=1),
     "mapping": FRAME.to_dict("records")[0],
-    "DictReader": dict_rows(CSV)[0],
+    "DictReader": dict_rows(CSV)[0] | {"run": "first"},
     "Series in a mapping": {"nu": 1.5, "kappa": FRAME.iloc[0, :2]},
     "astropy": Columns(FRAME.iloc[0], colnames=NAMES, as_void=None),
     "DataArray": Array(FRAME.iloc[0], ("p",), p=NAMES),
@@ -182,7 +182,10 @@ def test_a_misspelt_override_is_no_further_column():
     defaults = {"Re": 1, "kappa": 2}
     with pytest.raises(ValueError, match=r"\['kapa'\], close to 'kappa'"):
         SCALARS.batch([defaults | {"kapa": value} for value in (3, 4)])
-    for value in (3, [3, 4]):
+    for name, message in [("Kappa", "close to 'kappa'"), ("k", "differ only under names")]:
+        with pytest.raises(ValueError, match=message):
+            SCALARS.batch([defaults | {name: value} for value in (3, 4)])
+    for value in (3, "3", [3, 4]):
         with pytest.raises(ValueError, match=r"unknown names \['source'\]"):
             SCALARS.batch(defaults | {"source": value})
     table = pd.DataFrame({"Pe": [5, 6], "kappa": [2, 2], "Re": [1, 3]})

@@ -4,7 +4,7 @@ import os
 import shutil
 import signal
 import sys
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -298,8 +298,10 @@ def test_the_point_that_failed_is_dropped_as_the_error_says(options, shared_tmp_
     with pytest.raises(SolveError, match=r"extend\(drop=error.mu\)") as caught:
         SketchedReducedBasis(block().forms, mu_train, checkpoint=shared_tmp_path, **options)
     rb = caught.value.reduced_basis
-    for _ in ("once", "again"):
-        rb.extend(drop=caught.value.mu, checkpoint=shared_tmp_path)
+    rb.extend(drop=caught.value.mu)
+    rb.extend(checkpoint=shared_tmp_path)  # The folder has an earlier state, with that point.
+    rb = SketchedReducedBasis.load(shared_tmp_path, block().forms)
+    rb.extend(drop=caught.value.mu, checkpoint=shared_tmp_path)  # As a script that is run again.
     expected = SketchedReducedBasis(block().forms, good, **options).evaluate(good).outputs["mean"]
     for each in (rb, SketchedReducedBasis.load(shared_tmp_path, block().forms)):
         assert each.converged
@@ -395,6 +397,22 @@ def test_sigterm_on_one_rank_saves_the_last_whole_state(
         assert solves.count == number and signal.getsignal(signal.SIGTERM) is handler
         assert_same_model(train(checkpoint=folder, **options), unbroken)
         assert solves.count == total + 1  # The interrupted step is the one loss.
+
+
+@pytest.mark.serial
+@pytest.mark.slow
+def test_a_step_that_sigterm_cuts_short_is_repeated_exactly(own_handler, tmp_path, solves):
+    """With this many points, the lazy search leaves most residuals stale."""
+    problem = thermal_block(6)
+    run = partial(SketchedReducedBasis, problem.forms, problem.sample(400), tol=0.1)
+    unbroken = [step.mu for step in run().history]
+    for number in range(1, len(unbroken) + 1):
+        solves.before[solves.count + number] = terminate
+        with pytest.raises(SystemExit):
+            run(checkpoint=tmp_path / str(number))
+        np.testing.assert_equal(
+            [s.mu for s in run(checkpoint=tmp_path / str(number)).history], unbroken
+        )
 
 
 @pytest.mark.parametrize("kind", [SystemExit, TimeoutError])

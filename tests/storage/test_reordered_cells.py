@@ -93,16 +93,16 @@ def test_cells_in_a_random_order(make, shared_tmp_path):
     assert_moves(make(shuffled(domain, comm=MPI.COMM_SELF)), make(domain), shared_tmp_path)
 
 
-def submesh(comm, codimension):
-    domain, dim = unit_mesh(comm, 3, 3), 3 - codimension
+def submesh(comm, whole, codimension):
+    domain, dim = unit_mesh(comm, 12 // whole, whole), whole - codimension
     locate = mesh.locate_entities_boundary if codimension else mesh.locate_entities
     return mesh.create_submesh(domain, dim, locate(domain, dim, lambda x: x[0] < 0.7))[0]
 
 
-@pytest.mark.parametrize("codimension", [0, 1])
+@pytest.mark.parametrize("dimensions", [(3, 0), (3, 1), (2, 1)], ids=repr)
 @pytest.mark.skipif(WORLD.size == 1, reason="needs two partitions")
-def test_a_submesh_on_another_number_of_ranks(codimension, shared_tmp_path):
-    writer, reader = (diffusion(submesh(comm, codimension)) for comm in (MPI.COMM_SELF, WORLD))
+def test_a_submesh_on_another_number_of_ranks(dimensions, shared_tmp_path):
+    writer, reader = (diffusion(submesh(comm, *dimensions)) for comm in (MPI.COMM_SELF, WORLD))
     assert_moves(writer, reader, shared_tmp_path)
 
 
