@@ -83,8 +83,8 @@ def _from_mumps(code: int) -> SolveError:
         return SingularMatrix("the matrix is singular")
     if code in _MUMPS_WORKSPACE:
         return SolveError(
-            f"MUMPS ran out of the working memory that it had planned (INFOG(1) = {code}). Raise "
-            "mat_mumps_icntl_14 above 200, unless the matrix is singular, which can cause this too"
+            f"MUMPS ran out of its planned working memory (INFOG(1) = {code}): either the matrix "
+            "is singular, or it needs a mat_mumps_icntl_14 above 200"
         )
     return SolveError(f"MUMPS failed with INFOG(1) = {code}, which its manual explains")
 
