@@ -58,7 +58,7 @@ class Checkpoints:
         require_shared_and_writable(problem.comm, self.folder)
         if (stored := folders.stored_request(self.folder, problem)) is None:
             return None
-        # `extend` once added points that it had already, and a stored run may have them twice.
+        # In format version 1, an extension may hold points that the run had already.
         stored = replace(stored, mu_train=without_repeats(stored.mu_train))
         mu_train = without_repeats(mu_train)
         different = stored.differences(problem.comm, mu_train, settings, own.given_measures)
