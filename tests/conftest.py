@@ -35,7 +35,14 @@ MARKERS = {
 NUMPY_ONLY = ("online", "formulas", "parameters")
 
 # What --quick runs on several ranks: where a rank that is out of step shows soonest.
-QUICK_IN_PARALLEL = ("test_hurried_use.py", "test_checkpoints.py", "test_halo.py", "test_theta.py")
+QUICK_IN_PARALLEL = (
+    "test_hurried_use.py",
+    "test_checkpoints.py",
+    "test_signals.py",
+    "test_revised_training.py",
+    "test_halo.py",
+    "test_theta.py",
+)
 
 # A child that inherits these takes itself for a rank of this job.
 LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "HYDRA_", "HYDI_", "MPI_LOCAL", "OMPI_COMM_WORLD_")
@@ -140,6 +147,25 @@ def garbage_collected_in_step():
 def shared_tmp_path(tmp_path_factory):
     """An empty folder, the same on all ranks."""
     return WORLD.bcast(tmp_path_factory.mktemp("shared") if WORLD.rank == 0 else None)
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    """The full solves so far. `solves.before[n]` is called ahead of solve n, counted from 1."""
+    from dolfinx_sketchmor.system.snapshots import SnapshotSolver
+
+    class Solves:
+        count, before = 0, {}
+
+    original = SnapshotSolver.solve
+
+    def solve(*arguments):
+        Solves.count += 1
+        Solves.before.pop(Solves.count, lambda: None)()
+        return original(*arguments)
+
+    monkeypatch.setattr(SnapshotSolver, "solve", solve)
+    return Solves
 
 
 @pytest.fixture(scope="session")

@@ -30,8 +30,6 @@ from .dirichlet import Setter, boundary_values
 from .outputs import output_label
 from .space import Space
 
-# A θ such as 1 - tanh(k) loses digits, and not the same ones in NumPy and in DOLFINx.
-_TOLERANCE = 1e-5
 _ROUND_OFF = 1e-13
 # Interpolation is refined until it is this close to its tolerance, or else training has warned.
 _INTERPOLATION_SLACK = 100
@@ -48,8 +46,8 @@ class Assembled:
     system: AffineSystem
     load_size: float
 
-    def disagreement(self, split: AffineSystem) -> str | None:
-        """The first argument of `ParametricForms` that the sums of `split` miss, if any."""
+    def disagreement(self, split: AffineSystem, tolerance: float) -> str | None:
+        """The first argument of `ParametricForms` with a row that the sums of `split` miss, if any."""
         exact, comm, free = self.system, split.comm, split.layout.free
         probe = random_block(comm, 1, len(free)) * free
         slack = _ROUND_OFF + _INTERPOLATION_SLACK * split.interpolation_tolerance
@@ -66,7 +64,7 @@ class Assembled:
 
         def differ(ours: np.ndarray, theirs: np.ndarray, floor: float = 0.0) -> bool:
             sizes = (ours[1] + theirs[1]).real
-            allowed = _TOLERANCE * sizes + slack * (largest(comm, sizes) + floor)
+            allowed = tolerance * sizes + slack * (largest(comm, sizes) + floor)
             return any_rank(comm, (np.abs(ours[0] - theirs[0]) > allowed).any())
 
         operator, lifting = rows(exact.operator, True), rows(split.lifting, False)

@@ -31,6 +31,9 @@ from .split_problem import SplitProblem
 from .writers import write_series
 
 _MAX_CHECKS_ON_CUTS = 32
+_TOLERANCE_ON_CUTS = 1e-9
+# Below this, a θ such as 1 - tanh(k) may only have lost other digits in NumPy than in DOLFINx.
+_WORTH_A_WARNING = 1e-5
 
 
 class StationaryProblem(Problem):
@@ -108,7 +111,7 @@ class StationaryProblem(Problem):
         rows = self.comm.bcast(cuts.to_check(mu))
         for value in mu[rows[:_MAX_CHECKS_ON_CUTS]]:
             with self._reference.assembled(system, value) as assembled:
-                argument = assembled.disagreement(system)
+                argument = assembled.disagreement(system, _TOLERANCE_ON_CUTS)
             yield value, cuts.describe(value), argument
 
     def doubts(self) -> list[str]:
@@ -123,7 +126,7 @@ class StationaryProblem(Problem):
             exact = assembled.system
             # An interpolation error is no fault, and has its own warning.
             is_exact = not len(system.interpolation_errors)
-            if is_exact and (argument := assembled.disagreement(system)):
+            if is_exact and (argument := assembled.disagreement(system, _WORTH_A_WARNING)):
                 doubts.append(
                     f"The affine terms of {argument} differ from DOLFINx's assembly at "
                     f"({self.parameters.describe(mu)}), so the model is wrong there, whatever its "

@@ -167,3 +167,10 @@ def test_a_cut_of_fixed_data_that_only_some_values_reach():
     assert agrees_or_warns(SketchedReducedBasis(problem.forms, [1, 2.9]), problem, 3.1)
     with pytest.raises(ValueError, match=r"L has sqrt.* on its branch cut"):
         SketchedReducedBasis(problem.forms, [1, 4])
+
+
+@pytest.mark.complex_only
+def test_a_cut_in_a_small_part_of_a_form_is_refused_too():
+    problem = rod(lambda k, x: 1 + 1e-7 * ufl.sqrt(4 - k * k))
+    with pytest.raises(ValueError, match=r"L has sqrt.* on its branch cut"):
+        SketchedReducedBasis(problem.forms, [2.2, -2.2])
