@@ -47,7 +47,7 @@ class Assembled:
     load_size: float
 
     def disagreement(self, split: AffineSystem, tolerance: float) -> str | None:
-        """The first argument of `ParametricForms` with a row that the sums of `split` miss, if any."""
+        """The first argument of the forms with a row that the sums of `split` miss, if any."""
         exact, comm, free = self.system, split.comm, split.layout.free
         probe = random_block(comm, 1, len(free)) * free
         slack = _ROUND_OFF + _INTERPOLATION_SLACK * split.interpolation_tolerance
