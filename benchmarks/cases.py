@@ -5,6 +5,7 @@ import pickle
 import resource
 import sys
 import time
+import warnings
 
 from mpi4py import MPI
 
@@ -49,8 +50,8 @@ def plain(problem, size, count):
     return {"seconds": seconds(solve_all)[0]}
 
 
-def ours(problem, size, training, basis, validated=0, model_path=None):
-    """From the UFL forms to the model, with default options."""
+def ours(problem, size, training, basis, validated=0, model_path=None, goal=None):
+    """From the UFL forms to the model. With a `goal` such as a tol, it gets a reserve too."""
     from dolfinx_sketchmor import SketchedReducedBasis
 
     from .models import build
@@ -58,13 +59,16 @@ def ours(problem, size, training, basis, validated=0, model_path=None):
     model = build(problem, size)
     mu_train, processor_start = model.sample(training, seed=0), time.process_time()
     set_up, forms = seconds(model.forms)
-    rest, rb = seconds(lambda: SketchedReducedBasis(forms, mu_train, tol=0, max_size=basis))
+    options = {"max_size": basis} | (goal or {"tol": 0})
+    warnings.filterwarnings("ignore", ".*reached max_size")
+    rest, rb = seconds(lambda: SketchedReducedBasis(forms, mu_train, **options))
     result = {
         "seconds": set_up + rest,
         "cores_used": (time.process_time() - processor_start) / (set_up + rest),
         "megabytes": peak_megabytes(),
         "dofs": forms.function_space.dofmap.index_map.size_global,
         "phases": rb.timings | {"set-up": set_up + rb.timings["set-up"]},
+        "reserve": rb._parts.reserve,
         "training_residual": rb.history[-1].error,
     }
     if validated:
@@ -72,6 +76,22 @@ def ours(problem, size, training, basis, validated=0, model_path=None):
     if model_path:
         rb.model.save(model_path)
     return result
+
+
+def queries(paths):
+    """The time of a query to each of the block's models, alone and in a batch, in turns."""
+    from dolfinx_sketchmor import ReducedModel
+
+    from .shared import sample
+
+    models, mu = [ReducedModel.load(path) for path in paths], sample((0.1, 10), (TEST_POINTS, 8), 1)
+
+    def times(model):
+        batch = seconds(lambda: model.evaluate(mu))[0] / len(mu)
+        return batch, seconds(lambda: [model.evaluate(value) for value in mu[:1000]])[0] / 1000
+
+    batch, single = np.min([[*map(times, models)] for _ in range(REPEATS)], axis=0).T
+    return {"batch": batch.tolist(), "single": single.tolist()}
 
 
 def export(size, path):

@@ -74,6 +74,7 @@ class Run:
                 result["title"] = (
                     f"{arguments['problem']}, {result['dofs']:,} dofs, {arguments['training']:,} "
                     f"points, r = {arguments['basis']}"
+                    + f", a reserve of {result['reserve']}" * (result["reserve"] > 0)
                     + f", {ranks} ranks" * (ranks > 1)
                     + f", {threads} threads" * (threads > 1)
                 )
@@ -99,6 +100,18 @@ class Run:
 
     def block(self):
         self.against_plain_solves("block", self.our_block(), "≤ 1.25")
+
+    def reserve(self):
+        """The same number of delivered vectors, by a tolerance that they do not reach."""
+        plain, path = self.our_block(), f"{self.model_path}.reserve.npz"
+        for name in ("tol", "error_tol"):
+            case = self.sizes["block"] | {"goal": {name: 1e-6}, "model_path": path}
+            own = self.measure("ours", case, repeats=2)
+            what = f"block: with `{name}` and a reserve of {own['reserve']} / without: time"
+            self.compare(what, own["seconds"], plain["seconds"], "s", "≤ 1.4")
+        times = self.measure("queries", {"paths": [path, self.model_path]})
+        for kind, what in {"batch": "… a query in a batch", "single": "… a single query"}.items():
+            self.compare(what, *(1e6 * time for time in times[kind]), "µs", "≤ 2.2")
 
     def gmsh(self):
         self.against_plain_solves("gmsh", self.measure("ours", self.sizes["gmsh"]), "")
@@ -178,7 +191,17 @@ class Run:
 
 
 def main():
-    groups = ["block", "kernels", "parallel", "loading", "scaling", "gmsh", "cloak", "pymor"]
+    groups = [
+        "block",
+        "reserve",
+        "kernels",
+        "parallel",
+        "loading",
+        "scaling",
+        "gmsh",
+        "cloak",
+        "pymor",
+    ]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", choices=SIZES, default="quick")
     parser.add_argument("--only", nargs="+", choices=groups, default=groups)

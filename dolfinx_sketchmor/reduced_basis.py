@@ -50,11 +50,15 @@ class SketchedReducedBasis:
         forms: The problem.
         mu_train: The training set: an array (count, parameters), a mapping from names to arrays,
             a list of mappings, or a table such as a DataFrame.
-        tol: The greedy stops when the relative residual is at most this at every training point,
-            unless a full solve then finds an error ten times as large; POD, when the snapshots'
-            relative root mean square error is. With 0, training runs to `max_size` without a
-            warning.
-        max_size: The largest basis.
+        error_tol: Training ends when the estimated relative error of every field is at most this
+            at every training point.
+        tol: The greedy ends when the relative residual is at most this at every training point;
+            POD, when the snapshots' relative root mean square error is. If the estimated error is
+            then ten times as large, training goes on until that meets `tol` too. With 0, it runs
+            to `max_size` without a warning. ``None`` is 1e-4, or no limit beside `error_tol`.
+        max_size: The largest basis, without its reserve.
+        reserve: How many further vectors serve only to estimate the error. ``None`` is enough of
+            them, or none with ``tol=0`` or `basis`. Without any, the estimates are ``None``.
         method: ``"greedy"``; ``"pod"``, the sketched method of snapshots; or ``"exact_pod"``.
         projection: ``"galerkin"``, ``"sketched_galerkin"`` or ``"sketched_minres"``. ``"auto"``
             is Galerkin if the operator is Hermitian positive definite and the basis is kept, and
@@ -88,8 +92,10 @@ class SketchedReducedBasis:
         forms: ParametricForms,
         mu_train: Any,
         *,
-        tol: float = 1e-4,
+        error_tol: float | None = None,
+        tol: float | None = None,
         max_size: int = 200,
+        reserve: int | None = None,
         method: str = "greedy",
         projection: str = "auto",
         embedding: str = "sparse_sign",
@@ -106,8 +112,10 @@ class SketchedReducedBasis:
         self._forms, problem = forms, problem_of(forms)
         settings = arguments.shared_settings(
             problem,
-            tol=tol,
+            error_tol=error_tol,
+            tol=(Settings.tol if error_tol is None else 0) if tol is None else tol,
             max_size=max_size,
+            reserve=reserve,
             method=method,
             projection=projection,
             embedding=embedding,
@@ -177,13 +185,18 @@ class SketchedReducedBasis:
 
     @property
     def converged(self) -> bool:
-        """Whether training met `tol`."""
+        """Whether training met `error_tol` and `tol`, as far as they apply."""
         return self._training.primal.converged
 
     @property
     def history(self) -> tuple[Step, ...]:
         """For each basis vector, its parameter value and the error that was left."""
-        return tuple(self._training.primal.history)
+        return tuple(self._training.primal.history[: self.size])
+
+    @property
+    def mu_train(self) -> np.ndarray:
+        """A copy of the training set, with a flat parameter vector in each row."""
+        return self._training.mu_train.copy()
 
     @property
     def pod(self) -> PodSummary | None:
@@ -207,7 +220,7 @@ class SketchedReducedBasis:
         self._kept_basis("solve")
         value = self._problem.values(mu, "mu", single=True)
         require_same_on_all_ranks(self._problem.comm, "size", size, "Pass one value on all.")
-        model = self._model if size is None else self._model.truncate(size)
+        model = self._model if size is None else self._model.truncate(size, reserve=0)
         _warn(self._problem.doubts())
         return self._solution(value, model)
 
@@ -257,8 +270,10 @@ class SketchedReducedBasis:
         mu_train: Any = None,
         *,
         drop: Any = None,
+        error_tol: float | None = None,
         tol: float | None = None,
         max_size: int | None = None,
+        reserve: int | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         progress: bool | None = None,
         checkpoint: PathLike | None = None,
@@ -269,8 +284,11 @@ class SketchedReducedBasis:
         Args:
             mu_train: Points to add to the training set, unless it has them already.
             drop: Points to take out of it, such as the ``mu`` of a `SolveError`.
-            tol: A new tolerance.
-            max_size: A new limit on the whole basis.
+            error_tol: A new tolerance of the error. The first one replaces `tol`, unless that is
+                passed too.
+            tol: A new tolerance of the residual, or of the POD.
+            max_size: A new limit on the whole basis, without its reserve.
+            reserve: A new size of the reserve.
             petsc_options: New options for the full solves, in place of the earlier ones.
             progress: As for the constructor.
             checkpoint: A folder to keep the state in: a new one, or one with an earlier state of
@@ -279,7 +297,10 @@ class SketchedReducedBasis:
         """
         self._require_whole("extend")
         training, problem = self._training, self._problem
-        changes = {"tol": tol, "max_size": max_size, "petsc_options": petsc_options}
+        if tol is None and error_tol is not None and training.settings.error_tol is None:
+            tol = 0
+        goals = {"error_tol": error_tol, "tol": tol, "max_size": max_size, "reserve": reserve}
+        changes = {**goals, "petsc_options": petsc_options}
         options = asdict(training.settings) | {k: v for k, v in changes.items() if v is not None}
         settings = arguments.shared_settings(problem, **options)
         require_integer("max_size", settings.max_size, self.size)
@@ -398,8 +419,8 @@ class SketchedReducedBasis:
 
     def __repr__(self) -> str:
         settings = self._training.settings
-        outcome = f"{'met' if self.converged else 'not met'}"
         title = f"SketchedReducedBasis of size {self.size} by {settings.method}"
-        if settings.tol:
-            title += f", tol={settings.tol:g} {outcome}"
+        goals = {"error_tol": settings.error_tol, "tol": settings.tol}
+        if text := " and ".join(f"{name}={value:g}" for name, value in goals.items() if value):
+            title += f", {text} {'met' if self.converged else 'not met'}"
         return "\n  ".join([title, *self._parts.describe()])

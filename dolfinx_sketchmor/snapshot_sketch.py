@@ -16,7 +16,8 @@ from .adapters.forms import ParametricForms, problem_of
 from .arguments import shared_path, shared_settings
 from .distributed.arrays import destroying
 from .distributed.ranks import blas_threads, collectively, require_same_on_all_ranks
-from .offline.decomposition import PodSummary, Snapshots, pod_doubts
+from .offline.decomposition import PodSummary, Snapshots
+from .offline.pod import streamed_pod
 from .offline.progress import Stopwatch
 from .offline.settings import MAX_ROWS
 from .offline.sketcher import Sketcher, Sketches, require_room
@@ -70,7 +71,7 @@ class SnapshotSketch:
         self._mu = np.empty((0, len(problem.parameters.labels)), problem.parameters.dtype)
         problem.check_request(self._mu, settings)
         require_room(problem.system, rows, 1)
-        sketcher = Sketcher.for_training(problem.system, settings, rows, Stopwatch())
+        sketcher = Sketcher.for_training(problem.system, settings, rows, Stopwatch(), False)
         self._snapshots = Snapshots(sketcher, keep=False)
         self._identity = SketchIdentity(
             {name: getattr(settings, name) for name in OPTIONS},
@@ -171,7 +172,12 @@ class SnapshotSketch:
         return merged
 
     def pod(
-        self, *, tol: float = 1e-4, max_size: int = 200, projection: str = "sketched_minres"
+        self,
+        *,
+        tol: float = 1e-4,
+        max_size: int = 200,
+        projection: str = "sketched_minres",
+        reserve: int | None = None,
     ) -> tuple[ReducedModel, PodSummary]:
         """The model on the POD basis of the snapshots so far, and what the POD found.
 
@@ -179,24 +185,16 @@ class SnapshotSketch:
             tol: The relative root mean square error of the snapshots; 0 for `max_size` alone.
             max_size: The largest basis. It never exceeds the snapshots' numerical rank.
             projection: ``"sketched_minres"`` or ``"sketched_galerkin"``.
+            reserve: As for `SketchedReducedBasis`.
         """
         with collectively(self._problem.comm):
             require_choice("projection", projection, ("sketched_minres", "sketched_galerkin"))
-        options = {"tol": tol, "max_size": max_size, "projection": projection}
+        options = {"tol": tol, "max_size": max_size, "projection": projection, "reserve": reserve}
         settings = shared_settings(self._problem, keep_basis=False, **options)
         if not (snapshots := self._snapshots):
             raise ValueError("The sketch has no snapshots. Call add or solve first.")
         with blas_threads(1):
-            basis = self._problem.basis(snapshots.sketcher, self._mu, settings)
-            summary = snapshots.decompose(snapshots.sketched_coordinates(), basis, settings)
-            parts = self._problem.model(basis, {}, self._mu, settings)
-        error = summary.relative_errors()[len(basis)]
-        parts.notes["accuracy"] = f"relative POD error {error:.1e} on {len(self):,} snapshots"
-        doubts = basis.doubts() or pod_doubts(summary)
-        if 0 < tol < error:
-            doubts.append(
-                f"max_size={max_size} leaves an error of {error:.1e} > tol={tol:g}. Raise max_size."
-            )
+            parts, summary, doubts = streamed_pod(self._problem, snapshots, self._mu, settings)
         for doubt in doubts:
             warnings.warn(doubt, stacklevel=2)
         return ReducedModel(parts), summary

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..online.error_estimate import ErrorScales
 from ..online.outputs import Dual, Output
 from ..online.parts import NOT_CERTIFIED, ModelParts
 from ..parameters.names import TrainingRange
@@ -17,7 +18,7 @@ def model_parts(
     basis: Basis, duals: dict[str, Basis], mu_train: np.ndarray, settings: Settings
 ) -> ModelParts:
     """The model of a stationary linear problem. `mu_train` may be empty."""
-    system, kind = basis.system, settings.correction
+    system, kind, scales = basis.system, settings.correction, basis.scales()
     return ModelParts(
         parameters=system.parameters,
         operator=system.operator.coefficients,
@@ -36,6 +37,7 @@ def model_parts(
         interpolation_errors=system.interpolation_errors,
         interpolation_tolerance=system.interpolation_tolerance,
         why_no_bounds=_NO_BASIS if basis.kept is None else NOT_CERTIFIED,
+        scales=ErrorScales(scales.gram[0], scales.lifting_gram[0]),
         notes={
             "full problem": f"{system.layout.size:,} dofs",
             "sketch": f"{basis.sketcher.rows} rows, and {basis.estimator().loads.shape[1]} more "

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import logging
+import copy
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..distributed.arrays import SCALAR
+from ..online.error_estimate import COMPARING_ROWS, ErrorScales, error_coordinates
 from ..online.projections import Galerkin, MinimalResidual, Projection, gram_pays
 from ..online.residual import SketchedResidual
 from .growing_arrays import GrowingArray, VectorStore
 from .settings import FEWEST_ROWS_PER_VECTOR
-from .sketcher import NEGLIGIBLE, Sketcher, Sketches
+from .sketcher import CHECK_ROWS, NEGLIGIBLE, Sketcher, Sketches
 from .sweep import Indicator
-
-logger = logging.getLogger(__name__)
 
 # One pass of Gram-Schmidt that cancels less than this leaves the rest orthogonal to 1e-8.
 _SAFE_CANCELLATION = 1e-7
@@ -45,6 +45,7 @@ class Basis:
         self._check = GrowingArray(terms, sketcher.total_rows - sketcher.rows)
         outputs = (self.system.outputs[name] for name in self.system.linear_outputs)
         self._outputs = GrowingArray(sum(map(len, outputs)))
+        self._fields = GrowingArray(len(sketcher.field_masks), CHECK_ROWS)
         self._gram = np.empty((0, 0), SCALAR)
         self._galerkin = np.empty((terms, 0, 0), SCALAR)
         self._galerkin_loads = np.empty((len(self.system.load), 0), SCALAR)
@@ -56,12 +57,17 @@ class Basis:
     def sketches(self) -> Sketches:
         """The sketches of the basis, with all rows."""
         images = np.concatenate([self._working.values, self._check.values], axis=2)
-        return Sketches(self._vectors.values, images, self._outputs.values)
+        return Sketches(self._vectors.values, images, self._outputs.values, self._fields.values)
 
     @property
     def sketched(self) -> np.ndarray:
         """The working sketch of the basis, (r, k)."""
         return self._vectors.values[:, : self.sketcher.rows]
+
+    @property
+    def checking(self) -> np.ndarray:
+        """Its sketch under the rows of the estimates."""
+        return self._vectors.values[:, self.sketcher.rows :]
 
     @property
     def outputs(self) -> np.ndarray:
@@ -85,8 +91,38 @@ class Basis:
         self._working.extend(sketches.images[:, :, : self.sketcher.rows])
         self._check.extend(sketches.images[:, :, self.sketcher.rows :])
         self._outputs.extend(sketches.outputs)
+        self._fields.extend(sketches.fields)
         self._vectors.extend(sketches.vectors)
         self._projection = None
+
+    def first(self, size: int) -> Basis:
+        """The basis of the first vectors, in our memory. Once it grows, we must not be used."""
+        if size == len(self):
+            return self
+        view = copy.copy(self)
+        view._cut(size)
+        return view
+
+    def _cut(self, size: int) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, GrowingArray | VectorStore):
+                setattr(self, name, value.first(size))
+        images = size * len(self.system.operator)
+        self._projection, self._gram = None, self._gram[:images, :images]
+        self._galerkin = self._galerkin[:, :size, :size].copy()
+        self._galerkin_loads = self._galerkin_loads[:, :size].copy()
+
+    @property
+    def knows_its_fields(self) -> bool:
+        """False if it came from a file that has no sketches of single fields."""
+        return not np.isnan(self._fields.values).any()
+
+    def scales(self) -> ErrorScales:
+        """The norms on the basis, stacked: whole, and then within each field that is judged."""
+        fields = self._fields.values.swapaxes(0, 1)[: None if self.knows_its_fields else 0]
+        sketches = np.concatenate([self.checking[None], fields])
+        grams = sketches @ sketches.conj().swapaxes(1, 2)
+        return ErrorScales(grams, self.system.lifting_grams[: len(grams)])
 
     def add(self, vector: np.ndarray) -> bool:
         """Orthonormalise `vector` against the basis and append it, unless nothing is left of it."""
@@ -146,11 +182,9 @@ class Basis:
         )
         return [doubt] if rows < needed else []
 
-    def give_up_galerkin(self) -> None:
-        """Go on with the projection that suits any operator."""
-        logger.info("The operator is not positive definite; switching to sketched_minres.")
-        self.projection_name, self.presumes_definite = "sketched_minres", False
-        self._projection = None
+    def switch_to(self, projection: str) -> None:
+        """Go on with another projection, which does not presume a definite operator."""
+        self.projection_name, self.presumes_definite, self._projection = projection, False, None
 
     @property
     def residual_may_jump(self) -> bool:
@@ -161,6 +195,33 @@ class Basis:
         """Those of the reduced solution at one parameter value."""
         operator, load = self.system.operator.coefficients, self.system.load.coefficients
         return self.projection().solve(operator(mu[None]), load(mu[None]))[0]
+
+    def residual_at(self, mu: np.ndarray) -> float:
+        """The relative residual of that solution."""
+        system, batch = self.system, mu[None]
+        weights = system.operator.coefficients(batch), system.load.coefficients(batch)
+        coordinates = self.coordinates(mu)[None]
+        return self.estimator().relative_norms(*weights, coordinates, system.load_scales)[1][0]
+
+    def nested_coordinates(self, mu: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
+        """The same at a batch, on the first vectors: (sizes, count, r), padded with zeros."""
+        operator, load = self.system.operator.coefficients, self.system.load.coefficients
+        return self.projection().solve_nested(operator(mu), load(mu), sizes)
+
+    def error_estimator(self) -> Callable[[np.ndarray, int, int], tuple[np.ndarray, np.ndarray]]:
+        """A function of a batch of μ and two sizes that does not communicate.
+
+        It gives the coordinates on the first size, and their error as the second estimates it.
+        """
+        system, projection = self.system, self.projection()
+        residual = self.estimator().shortened(COMPARING_ROWS)
+
+        def solve(mu: np.ndarray, size: int, finer: int) -> tuple[np.ndarray, np.ndarray]:
+            theta, phi = system.operator.coefficients(mu), system.load.coefficients(mu)
+            nested = projection.solve_nested(theta, phi, [size, finer])
+            return nested[0], error_coordinates(residual, theta, phi, *nested)
+
+        return solve
 
     def estimate(self) -> Indicator:
         """The relative residual that the model will report, as a function of a batch of μ."""
@@ -185,7 +246,7 @@ class Basis:
             if isinstance(projection, MinimalResidual):
                 coordinates = projection.solve(theta, phi, refine)
             elif self.presumes_definite:
-                coordinates, failed = projection.solve_definite(theta, phi)
+                (coordinates,), failed = projection.solve_definite(theta, phi, [len(self)])
                 if failed:
                     raise NotDefinite
             else:
@@ -208,7 +269,7 @@ class Basis:
 
     def _projected(self, name: str) -> Projection:
         if name == "galerkin":
-            return self._classical_galerkin()
+            return self.classical_galerkin()
         residual = self.working()
         if name == "sketched_minres":
             return MinimalResidual(residual, self._updated_gram(residual))
@@ -223,7 +284,8 @@ class Basis:
             self._gram = np.block([[self._gram, rows[:, :known].conj().T], [rows]])
         return self._gram
 
-    def _classical_galerkin(self) -> Galerkin:
+    def classical_galerkin(self) -> Galerkin:
+        """The Galerkin projection on a kept basis, whichever projection is in use."""
         basis, system, known = self.kept, self.system, self._galerkin.shape[1]
         hermitian = bool(system.hermitian_terms.all())
         if basis is not None and known < len(self):

@@ -14,6 +14,7 @@ from ..online.parts import NOT_CERTIFIED, ModelParts
 from ..online.residual import SketchedResidual
 from ..online.stability import GivenStability
 from ..parameters.options import require_integer
+from ..parameters.sets import spread
 from ..system.spectrum import require_slepc
 from . import sweep
 from .basis import Basis
@@ -84,7 +85,7 @@ def certify(
     require_room(system, rows, max(len(primal), 1))
     if needs_eigenvalues(system):
         require_slepc()
-    mu = _spread(training.mu_train, _SAMPLED_POINTS)
+    mu = spread(training.mu_train, _SAMPLED_POINTS)
     theta, phi = system.operator.coefficients(mu), system.load.coefficients(mu)
     if isinstance(system.stability, Coefficients):
         _refute_if_false(GivenStability(system.stability), primal, mu)
@@ -134,7 +135,7 @@ def certificate_doubts(training: Training, parts: ModelParts) -> list[str]:
     """What the user should be warned of after `certify`."""
     if parts.certificate is None:
         return [f"There are no error bounds. {parts.why_no_bounds}"]
-    stability, mu = parts.certificate.stability, _spread(training.mu_train, _CHECKED_POINTS)
+    stability, mu = parts.certificate.stability, spread(training.mu_train, _CHECKED_POINTS)
     eta = sweep.evaluate(training.problem.comm, lambda x: stability(x, parts.operator(x)), mu)
     if (eta > 0).all():
         return []
@@ -143,10 +144,6 @@ def certificate_doubts(training: Training, parts: ModelParts) -> list[str]:
         f"training points, such as ({parts.parameters.describe(mu[eta.argmin()])}). The error "
         "bounds are infinite there. Narrow the range, or give ParametricForms a better stability."
     ]
-
-
-def _spread(mu: np.ndarray, most: int) -> np.ndarray:
-    return mu[:: -(-len(mu) // most)]
 
 
 def _size(delta: float, vectors: int, basis_size: int, rows: int | None) -> tuple[int, float]:

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..distributed.arrays import SCALAR
-from .basis import Basis
 from .growing_arrays import GrowingArray, VectorStore
-from .settings import Settings
+from .reserve import NOISE
 from .sketcher import NEGLIGIBLE, Sketcher, Sketches
 
 _MODES_AT_ONCE = 8
@@ -77,10 +76,16 @@ class Snapshots:
         """The sketches of all snapshots."""
         return Sketches(*(array.values for array in self._arrays))
 
+    @property
+    def checking(self) -> np.ndarray:
+        """The snapshots under the rows of the estimates."""
+        return self.sketches.vectors[:, self.sketcher.rows :]
+
     def _sketch(self, block: np.ndarray) -> Sketches:
         if self.kept is None:
             return self.sketcher(block)
-        return Sketches(self.sketcher.embed(block), block[:, :0, None], block[:, :0])
+        none = block[:, :0, None]
+        return Sketches(self.sketcher.embed(block), none, block[:, :0], none)
 
     def add(self, block: np.ndarray) -> None:
         """Take a block of snapshots."""
@@ -102,31 +107,6 @@ class Snapshots:
                 other.kept.extend(self.kept[index][None])
         return other
 
-    def decompose(self, coordinates: np.ndarray, basis: Basis, settings: Settings) -> PodSummary:
-        """Fill an empty basis with the fewest modes that meet `tol`, within `max_size`.
-
-        The rows of `coordinates` stand for the snapshots, and have their inner products.
-        """
-        comm, check = self.sketcher.system.comm, self.sketches.vectors[:, self.sketcher.rows :]
-        left, values = comm.bcast(_leading_pairs(coordinates) if comm.rank == 0 else None)
-        size = min(settings.max_size, int(np.argmax(_relative_tails(values) <= settings.tol)))
-        left, count = left[:, :size], len(self)
-        rests = check - left @ (left.conj().T @ check)
-        summary = PodSummary(
-            values,
-            float(np.sum(values[size:] ** 2) / count),
-            float(np.linalg.norm(rests) ** 2 / count),
-            float(np.sum(values**2) / count),
-        )
-        weights = left.conj().T / values[:size, None]
-        if self.kept is None:
-            basis.append(self.sketches.combine(weights))
-            return summary
-        for start in range(0, size, _MODES_AT_ONCE):
-            modes = self.kept.combine(weights[start : start + _MODES_AT_ONCE])
-            basis.append(self.sketcher(modes), modes)
-        return summary
-
     def sketched_coordinates(self) -> np.ndarray:
         """The snapshots under the working Θ."""
         return self.sketches.vectors[:, : self.sketcher.rows]
@@ -142,6 +122,48 @@ class Snapshots:
         for rows in system.inner_product.factor.row_blocks(np.concatenate(blocks).T):
             triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
         return system.comm.allreduce(triangle, _stacked_qr).T
+
+
+class Modes:
+    """The singular vectors of snapshots. The rows of `coordinates` have their inner products."""
+
+    def __init__(self, snapshots: Snapshots, coordinates: np.ndarray) -> None:
+        self._snapshots, comm = snapshots, snapshots.sketcher.system.comm
+        self._left, self.values = comm.bcast(_leading_pairs(coordinates) if not comm.rank else None)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def size_for(self, tol: float) -> int:
+        """The fewest modes that leave a relative root mean square error of at most `tol`."""
+        return int(np.argmax(_relative_tails(self.values) <= tol))
+
+    def relative_errors(self, size: int) -> np.ndarray:
+        """How far each snapshot is from the first modes, relative to its own norm."""
+        weights = self._left * self.values
+        norms = np.maximum(np.linalg.norm(weights, axis=1), NOISE * self.values[:1].sum() + 1e-300)
+        return np.linalg.norm(weights[:, size:], axis=1) / norms
+
+    def batch(self, start: int, stop: int) -> tuple[Sketches, np.ndarray | None]:
+        """The sketches of a few modes from `start` on, and the modes themselves if they can be."""
+        snapshots = self._snapshots
+        stop = stop if snapshots.kept is None else min(stop, start + _MODES_AT_ONCE)
+        weights = (self._left[:, start:stop].conj() / self.values[start:stop]).T
+        if snapshots.kept is None:
+            return snapshots.sketches.combine(weights), None
+        modes = snapshots.kept.combine(weights)
+        return snapshots.sketcher(modes), modes
+
+    def summary(self, size: int) -> PodSummary:
+        """What the first `size` modes leave."""
+        check, left = self._snapshots.checking, self._left[:, :size]
+        rests, count = check - left @ (left.conj().T @ check), len(left)
+        return PodSummary(
+            self.values,
+            float(np.sum(self.values[size:] ** 2) / count),
+            float(np.linalg.norm(rests) ** 2 / count),
+            float(np.sum(self.values**2) / count),
+        )
 
 
 def _relative_tails(values: np.ndarray) -> np.ndarray:

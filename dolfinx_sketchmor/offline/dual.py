@@ -26,8 +26,10 @@ def copy_if_compliant(primal: Basis, dual: Basis, mu: np.ndarray) -> bool:
     symmetric = system.is_symmetric and system.inner_product.factor.is_real
     for applies, transform in ((hermitian, np.asarray), (symmetric, np.conj)):
         if applies and _loads_are_parallel(primal.sketcher, dual.sketcher, transform, mu):
-            vectors, images, outputs = primal.sketches
-            dual.append(Sketches(transform(vectors), transform(images), outputs[:, :0]))
+            vectors, images, *others = primal.sketches
+            dual.append(
+                Sketches(transform(vectors), transform(images), *(a[:, :0] for a in others))
+            )
             if primal.kept is not None and transform is np.asarray:
                 dual.kept = primal.kept.first(len(primal))
             elif primal.kept is not None and dual.kept is not None:

@@ -9,24 +9,43 @@ from .method import Method, Step
 from .settings import Settings
 
 
-class GivenBasis(Method):
-    """Takes no snapshots, and so does not answer for `tol`."""
+class GivenBasis(Greedy):
+    """Takes snapshots only for a reserve, and so does not answer for `tol`."""
 
-    rows = staticmethod(Greedy.rows)
+    label = "reserve"
 
     def adopt(self, vectors: Sequence[np.ndarray]) -> None:
-        """Take the span of whole solutions as the finished basis."""
+        """Take the span of whole solutions as the basis."""
         for vector in vectors:
             if self.basis.add(self.problem.system.inner_product.without_lifting(vector[None])[0]):
                 self.history.append(Step(len(self.basis), None, np.nan))
-        self.finish()
 
-    def reopened(self, mu_train: np.ndarray, settings: Settings) -> Greedy:
+    @property
+    def limit(self) -> int:
+        """Those that it was given."""
+        return self.size
+
+    @property
+    def asked_reserve(self) -> int | None:
+        """None unless the user asks for one, or for `error_tol`."""
+        return super().asked_reserve if self.settings.error_tol else self.settings.reserve or 0
+
+    @property
+    def _checks_tol(self) -> bool:
+        return False
+
+    def reopened(self, mu_train: np.ndarray, settings: Settings) -> Method:
         """The greedy goes on from these vectors."""
+        if not self.finished and settings.has_goal_of(self.settings):
+            return super().reopened(mu_train, settings)
         greedy = Greedy(self.problem, self.basis, mu_train, settings)
-        greedy.history = self.history
+        greedy.spare, greedy.history, greedy.mismatch = self.spare, self.history, self.mismatch
+        greedy.stopping.interpolation_gains = self.stopping.interpolation_gains
         return greedy
 
-    def doubts(self, subject: str) -> list[str]:
-        """None: nobody has asked these vectors to meet `tol`."""
-        return []
+    def _missed_goal(self, subject: str) -> list[str]:
+        """Nobody has asked these vectors to meet `tol`."""
+        error, goal = self.stopping.estimated, self.settings.error_tol
+        if error is None or goal is None or error <= goal:
+            return []
+        return [f"basis leaves an error of {error:.1e} > error_tol={goal:g}. Call extend()."]

@@ -1,89 +1,176 @@
 """The efficient sketched greedy algorithm (Algorithm 2 of Balabanov and Nouy, 2019)."""
 
 import logging
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
+from ..online.residual import ROUND_OFF
+from ..parameters.sets import between, is_among
+from ..solvers.failures import SolveError
 from ..system.snapshots import ACCURATE
-from . import sweep
+from . import reserve, sweep
 from .basis import NotDefinite
 from .method import Method, Step
 from .problem import Solver
 from .settings import ROWS_PER_VECTOR, Settings
 from .sketcher import Sketcher, Stream, seed_for
-from .stopping import Stopping
 
 logger = logging.getLogger(__name__)
 
 _PLANNED_SIZE = 200
 # A snapshot improves on the reduced solution by at least this factor.
 _LOOSEST_RTOL = 1e-7
+_TESTS = 3
+_POINTS_BETWEEN = 64
 
 
 @dataclass(eq=False)
 class Greedy(Method):
     """Adds the solution at the worst training point, until the model meets `tol` at every one.
 
+    The reserve is made of the snapshots that would come next.
+
     Attributes:
         stale: The last value of the indicator at each training point.
         confirmed: The last values of the model's own estimate, once it has overruled the indicator.
     """
 
-    stopping: Stopping = field(default_factory=Stopping)
     confirmed: np.ndarray | None = None
     label = "greedy"
 
     def step(self, solver: Solver) -> str | None:
+        """Add a vector for `tol`, or else for the reserve."""
+        while True:
+            if status := self._step_for_tol(solver) or self._step_for_reserve(solver):
+                return status
+            if not self._changes_projection() and not self._needs_size:
+                return None
+
+    @property
+    def _needs_size(self) -> bool:
+        is_settled = self._meets_tol or (self.worst is not None and self.size >= self.limit)
+        return self.settings.heeds_tol and not is_settled and not self._is_spent
+
+    def _step_for_tol(self, solver: Solver) -> str | None:
         """One pass through the loop of Algorithm 2, whose steps the comments number."""
-        # 5, 6. The sketched residual at the training points. Only sketched Galerkin draws a Γ;
-        # the other projections skip the points that cannot be the worst.
-        residuals, are_confirmed = self._residuals()
-        worst = float(residuals.max())
-        self._record(worst)
-        logger.info("size %d: largest relative residual %.3e", len(self.basis), worst)
+        while self._needs_size:
+            # 5, 6. The sketched residual at the training points. Only sketched Galerkin draws a Γ;
+            # the other projections skip the points that cannot be the worst.
+            residuals, are_confirmed = self._residuals()
+            worst = float(residuals.max())
+            self._record(self.size, worst)
+            logger.info("size %d: largest relative residual %.3e", self.size, worst)
 
-        # The condition of the loop.
-        candidates = self.stopping.candidates(self, worst)
-        if not candidates.any():
-            return None
+            # The condition of the loop.
+            if not self._needs_size:
+                return None
 
-        # 7. The next parameter value is where the residual is largest.
-        index = sweep.worst_point(np.where(candidates, residuals, -1.0))
-        mu = self.mu_train[index]
+            # 7. The next parameter value is where the residual is largest.
+            mu = self.mu_train[sweep.worst_point(residuals)]
 
-        # 3. Solve the full problem there.
-        snapshot = self._snapshot(solver, mu, worst)
-        if self.stopping.ends_with(self, mu, snapshot, float(residuals[index]), worst):
-            return None
+            # 2, 3, 4. Solve there, and enlarge the basis and its sketch, unless that is done.
+            is_solved = self._reserve_serves(worst)
+            if not is_solved:
+                self._cut_reserve(0)
+                self._is_spent = not self._take(solver, mu, worst)
+                if self._is_spent:
+                    return None
+            self.spare, self.worst = self.spare - 1, None
+            self._remember(residuals, are_confirmed)
+            if not is_solved:
+                return f"residual {worst:.1e}"
+        return None
 
-        # 2, 3, 4. Enlarge the basis, and with it the affine factors of its sketch.
-        if not self.basis.add(snapshot):
-            logger.info("The snapshot at %s adds nothing to the basis.", mu)
-            return None
-        self.history.append(Step(len(self.basis), mu.copy(), np.nan))
-        self.worst, self.stopping.true_error = None, 0.0
-        # Only now, so that a step that was given up is repeated exactly.
+    def _remember(self, residuals: np.ndarray, are_confirmed: bool) -> None:
+        """Only after a step, so that one that was given up is repeated exactly."""
         setattr(self, "confirmed" if are_confirmed else "stale", residuals)
-        return f"residual {worst:.1e}"
+
+    def _reserve_serves(self, worst: float) -> bool:
+        """Whether the next vector of the reserve is from a point that is nearly the worst."""
+        mu = self.history[self.size].mu if self.spare else None
+        if mu is None or not is_among(mu[None], self.mu_train)[0]:
+            return False
+        return self.problem.comm.bcast(self.delivered.residual_at(mu) > worst / 2)
+
+    def _step_for_reserve(self, solver: Solver) -> str | None:
+        self._grow_sketch()
+        if not self._missing_vectors():
+            return None
+        if self._take_unused(solver) or self._take_between(solver):
+            return f"reserve of {self.spare}"
+        self._missing_vectors(can_grow=False)
+        return None
+
+    def _take_unused(self, solver: Solver) -> bool:
+        # At round-off, the largest residual may be that of a snapshot in the basis.
+        chosen = np.array([step.mu for step in self.history if step.mu is not None])
+        is_unused = ~is_among(self.mu_train, chosen)
+        if self._is_spent or not is_unused.any():
+            return False
+        residuals = self._search(len(self.basis))
+        worst = float(residuals.max())
+        if self.spare:
+            self._record(len(self.basis), worst)
+        mu = self.mu_train[sweep.worst_point(np.where(is_unused, residuals, -1.0))]
+        self._is_spent = not self._take(solver, mu, worst)
+        if not self._is_spent:
+            self._remember(residuals, self.confirmed is not None)
+        return not self._is_spent
+
+    def _take_between(self, solver: Solver) -> bool:
+        """Once the basis holds all training solutions, the errors lie between their points."""
+        system, seed = self.problem.system, self.settings.seed
+        rng = np.random.default_rng(seed_for(seed, Stream.BETWEEN, len(self.basis)))
+        points = system.where_defined(between(self.mu_train, _POINTS_BETWEEN, rng))
+        if self.asked_reserve == 0 or not len(points):
+            return False
+        # Nobody has promised that the problem is definite there, or even well posed.
+        with suppress(SolveError, NotDefinite):
+            residuals = sweep.evaluate(system.comm, self.basis.estimate(), points)
+            mu, worst = points[sweep.worst_point(residuals)], float(residuals.max())
+            self.is_complete = bool(worst <= ROUND_OFF) or not self._take(solver, mu, worst)
+            return not self.is_complete
+        return False
+
+    def _take(self, solver: Solver, mu: np.ndarray, worst: float) -> bool:
+        """Add the solution at `mu` to the reserve, unless it is nothing new."""
+        if not self.basis.add(self._snapshot(solver, mu, worst)):
+            logger.info("The snapshot at %s adds nothing to the basis.", mu)
+            return False
+        self.history.append(Step(len(self.basis), mu.copy(), np.nan))
+        self.spare += 1
+        return True
+
+    def _tests(self) -> reserve.Tests:
+        """At the last snapshots, by the reserve before each: where that was at its worst."""
+        basis, steps = self.basis, self.history[self.size + 1 :][-_TESTS:]
+        if not steps:
+            return super()._tests()
+        mu = np.array([step.mu for step in steps])
+        solutions = basis.nested_coordinates(mu, [len(basis)])[0] @ basis.checking
+        widths = [step.size - 1 for step in steps]
+        return reserve.tested(basis, self.size, self.settings, mu, solutions, widths)
 
     def _residuals(self) -> tuple[np.ndarray, bool]:
         """Values of which at least the largest is current, and whether they are the model's own."""
-        if len(self.basis) >= self.settings.max_size:
+        if self.size >= self.limit:
             return self._measure(), True
         self._grow_sketch()
-        residuals = self._search()
+        residuals = self._search(self.size)
         if residuals.max() <= self.settings.target:
             return self._measure(), True
         return residuals, self.confirmed is not None
 
-    def _search(self) -> np.ndarray:
-        """Bring the largest residuals up to date.
+    def _search(self, size: int) -> np.ndarray:
+        """Bring the largest residuals on the first `size` vectors up to date.
 
         The estimate's rows stay out of the choice, so that the basis does not adapt to them, until
         they have found a training point above `tol` that the working rows let pass.
         """
-        basis, gamma = self.basis, seed_for(self.settings.seed, Stream.GAMMA, len(self.basis))
+        self.basis.projection()  # So that the first vectors share its matrices.
+        basis, gamma = self.basis.first(size), seed_for(self.settings.seed, Stream.GAMMA, size)
         if self.confirmed is None:
             indicator, residuals = basis.indicator(gamma), self.stale.copy()
         else:
@@ -94,14 +181,13 @@ class Greedy(Method):
             with basis.sketcher.watch("sweep"):
                 sweep.refresh_largest(self.problem.comm, indicator, self.mu_train, residuals)
         except NotDefinite:
-            basis.give_up_galerkin()
-            self._forget()
-            return self._search()
+            self._give_up_galerkin()
+            return self._search(size)
         return residuals
 
     def _snapshot(self, solver: Solver, mu: np.ndarray, worst: float) -> np.ndarray:
         """The solution at `mu`, accurate enough to take the residual from `worst` to `tol`."""
-        basis, target = self.basis, self.settings.target
+        basis, target = self.basis, max(self.settings.finest, ROUND_OFF)
         with basis.sketcher.watch("snapshots"):
             if not basis.kept:
                 return solver.solve(mu)
@@ -126,26 +212,21 @@ class Greedy(Method):
         is_outgrown = ROWS_PER_VECTOR * len(self.basis) >= old.rows
         if is_outgrown and rows > old.rows and self.basis.kept is not None:
             logger.info("Growing the sketch to %d rows.", rows)
-            sketcher = Sketcher.for_training(old.system, self.settings, rows, old.watch)
+            sketcher = Sketcher.for_training(old.system, self.settings, rows, old.watch, True)
             self.resketch(self.problem, sketcher)
+
+    def reopened(self, mu_train: np.ndarray, settings: Settings) -> Method:
+        """The last vectors of the reserve are chosen again, so that new points can test it."""
+        if not is_among(mu_train, self.mu_train).all():
+            self._cut_reserve(max(self.spare - _TESTS, 0))
+        return super().reopened(mu_train, settings)
 
     def _forget(self) -> None:
         super()._forget()
         self.stale = np.full(len(self.mu_train), np.inf)
         self.confirmed = None
-        self.stopping.true_error = 0.0
-
-    @property
-    def converged(self) -> bool:
-        """Whether it has met `tol`, and no full solve has said otherwise."""
-        return super().converged and self.stopping.is_content(self.settings.target)
-
-    def accuracy(self) -> str:
-        """The largest residual, and the last check with a full solve."""
-        error = self.stopping.true_error
-        return super().accuracy() + (f"; true error {error:.1e} at one of them" if error else "")
+        self._is_spent = False  # Whether the training points have nothing more to add.
 
     def doubts(self, subject: str) -> list[str]:
-        """A missed `tol`, by the true error where that is known, and a misleading residual."""
-        error = self.error if self.converged else self.stopping.true_error or self.error
-        return self._missed_tol(subject, error) + self.stopping.doubts()
+        """Also a misleading residual."""
+        return super().doubts(subject) + self.stopping.doubts()

@@ -31,6 +31,12 @@ class GrowingArray:
         self._buffer[count:total] = rows
         self.values = self._buffer[:total]
 
+    def first(self, count: int) -> Self:
+        """A view of the first rows, which moves to its own memory if it grows."""
+        view = copy.copy(self)
+        view._buffer = view.values = self.values[:count]
+        return view
+
 
 class VectorStore:
     """Distributed vectors in blocks, so that growing never copies them."""
@@ -55,9 +61,9 @@ class VectorStore:
             self._count += 1
 
     def first(self, count: int) -> Self:
-        """A view of the first vectors, for reading."""
+        """A view of the first vectors. If it grows, it overwrites our later ones."""
         view = copy.copy(self)
-        view._count = count
+        view._count, view._blocks = count, self._blocks[: -(-count // _BLOCK_ROWS)]
         return view
 
     def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[tuple[slice, np.ndarray]]:

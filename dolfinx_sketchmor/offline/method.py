@@ -3,16 +3,23 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, replace
+import logging
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from . import sweep
+from ..online.parts import ModelParts
+from . import reserve, sweep
 from .basis import Basis, NotDefinite
 from .decomposition import PodSummary
+from .interpolation_gains import interpolation_gains
 from .problem import Problem, Solver
+from .resonances import flattens_peaks
 from .settings import Settings
 from .sketcher import Sketcher, require_room
+from .stopping import Stopping
+
+logger = logging.getLogger(__name__)
 
 _ORDINARY_SIZE = 50
 
@@ -39,10 +46,15 @@ class Method:
     """Builds one basis, primal or dual. Its state is whole between steps, so it can be saved.
 
     Attributes:
+        basis: The `size` vectors that are delivered, and then the `spare` ones of the reserve.
+        history: A step for each of them.
         label: What the progress bar calls its steps.
         worst: The model's largest relative residual on the training set, or ``None`` if unknown.
         finished: Whether it has ended for the present settings.
         summary: What a decomposition found, if the method makes one.
+        mismatch: By which factor the estimate missed in its last tests; ``None`` if there is no
+            estimate, as until it has finished.
+        is_complete: Whether a further snapshot has proved to add nothing.
     """
 
     problem: Problem
@@ -50,6 +62,10 @@ class Method:
     mu_train: np.ndarray
     settings: Settings
     summary: PodSummary | None = None
+    stopping: Stopping = field(default_factory=Stopping)
+    spare: int = 0
+    mismatch: float | None = None
+    is_complete: bool = False
     label = ""
 
     def __post_init__(self) -> None:
@@ -67,7 +83,8 @@ class Method:
     ) -> None:
         """Refuse at once what cannot fit. Training to a `tol` may end long before `max_size`."""
         most = min(settings.max_size, len(mu_train), problem.system.layout.size)
-        size = max(size, min(most, _ORDINARY_SIZE) if settings.tol else most)
+        size = max(size, min(most, _ORDINARY_SIZE) if settings.finest else most)
+        size += settings.reserve or 0
         vectors, bare = cls.other_sketches(len(mu_train), settings)
         require_room(problem.system, rows, size + vectors, bare)
 
@@ -81,6 +98,15 @@ class Method:
         """The steps taken, and the most that there can be."""
         return len(self.basis), self.settings.max_size
 
+    def begin(self, solver: Solver) -> None:
+        """Prepare for the steps, which will outdate the tests of the reserve."""
+        problem, stopping, self.mismatch = self.problem, self.stopping, None
+        is_needed = len(problem.system.interpolation_errors) and self.asked_reserve != 0
+        if is_needed and stopping.interpolation_gains is None:
+            with self.basis.sketcher.watch("snapshots"):
+                gains = interpolation_gains(problem, solver, self.mu_train, self.settings)
+            stopping.interpolation_gains = gains
+
     def step(self, solver: Solver) -> str | None:
         """Take one snapshot and say how training stands; ``None`` if there is no more to do."""
         return None
@@ -88,7 +114,18 @@ class Method:
     def finish(self) -> None:
         """Complete the basis after the last step."""
         if self.worst is None:
-            self._record(float(self._measure().max()))
+            self._measure()
+        self._record(self.size, self.worst)
+        self._seal()
+
+    def _seal(self) -> None:
+        """Cut the reserve to what was asked for, and note whether it can be trusted."""
+        self._cut_reserve(self.asked_reserve)
+        if self.asked_reserve != 0 and len(self.basis):
+            if self.is_complete:
+                self.mismatch = 1.0
+            elif self.spare:
+                self.mismatch = self._tests().mismatch
         self.finished = True
 
     def settle(self) -> None:
@@ -101,61 +138,202 @@ class Method:
 
     def resketch(self, problem: Problem, sketcher: Sketcher) -> None:
         """Move the basis to another Θ, or to a problem that was fitted anew."""
-        self.problem, self.basis = problem, self.basis.resketched(sketcher)
+        if problem is not self.problem:
+            self.stopping.interpolation_gains = None
+        size, self.problem, self.basis = self.size, problem, self.basis.resketched(sketcher)
+        self.spare = max(len(self.basis) - size, 0)
         del self.history[len(self.basis) :]
         self._forget()
 
     def reopened(self, mu_train: np.ndarray, settings: Settings) -> Method:
         """The method that goes on from this basis towards another goal."""
-        self.mu_train, self.settings = mu_train, settings
+        self.mu_train, self.settings, mismatch = mu_train, settings, self.mismatch
         self._forget()
+        self.stopping.understatement, self.mismatch = 0.0, mismatch  # The model is still the same.
         return self
 
     def _forget(self) -> None:
         """Drop what is known of the errors on the training set."""
         self.worst: float | None = None
-        self.finished = False
+        self.mismatch = None
+        self.finished = self.is_complete = False
+        self.stopping.estimated = None
+
+    @property
+    def size(self) -> int:
+        """The number of vectors that are delivered."""
+        return len(self.basis) - self.spare
+
+    @property
+    def delivered(self) -> Basis:
+        """The basis without its reserve."""
+        return self.basis.first(self.size)
+
+    @property
+    def limit(self) -> int:
+        """The most vectors that it may deliver."""
+        return self.settings.max_size
+
+    @property
+    def asked_reserve(self) -> int | None:
+        """The size that the reserve must have; ``None`` for enough."""
+        settings = self.settings
+        return settings.reserve if settings.finest or settings.reserve else 0
+
+    @property
+    def _meets_tol(self) -> bool:
+        return self._measure_of_tol <= self.settings.target
+
+    @property
+    def _measure_of_tol(self) -> float:
+        return np.nan if self.worst is None else self.worst
+
+    def _tests(self) -> reserve.Tests:
+        """The estimate against the true errors that are known, where it fares worst."""
+        return reserve.Tests(np.empty(0), np.empty(0))
+
+    @staticmethod
+    def _typical(errors: np.ndarray) -> float:
+        """One figure for the errors on the training set, in the way of `tol`."""
+        return float(errors.max(initial=0))
+
+    @property
+    def _checks_tol(self) -> bool:
+        return self.stopping.checks and self._meets_tol
+
+    def _missing_vectors(self, can_grow: bool = True) -> int:
+        """Deliver as many vectors as the estimate asks for, until the reserve has to grow."""
+        while True:
+            if can_grow and not self.is_complete and (missing := self._shortfall()):
+                return missing
+            if not self._must_deliver_more():
+                return 0
+            self.spare -= 1
+
+    def _shortfall(self) -> int:
+        if asked := self.asked_reserve:
+            self._cut_reserve(asked)
+            return asked - self.spare
+        if not reserve.has_room(self.basis):
+            return 0
+        if asked == 0:  # One vector still checks `tol`, and is dropped in the end.
+            return int(not self.spare and self._checks_tol)
+        return reserve.shortfall(self.basis, self.size, self._tests)
+
+    def _cut_reserve(self, most: int | None) -> None:
+        if most is not None and self.spare > most:
+            self.basis, self.spare = self.basis.first(self.size + most), most
+            self.is_complete, self.mismatch = False, None
+            del self.history[len(self.basis) :]
+
+    def _must_deliver_more(self) -> bool:
+        """If not, the errors on the training set are known, as far as they can be."""
+        settings, stopping = self.settings, self.stopping
+        stopping.estimated = None
+        has_reserve = self.spare or self.is_complete
+        if not (has_reserve and (self.asked_reserve != 0 or self._checks_tol)):
+            return False
+        can_deliver = self.spare > 0 and self.size < self.limit
+        target = stopping.target(settings) if can_deliver else None
+        errors = stopping.survey(self.basis, self.size, self.mu_train, settings, target)
+        if errors is None:
+            return True
+        if stopping.target(settings) or not self._checks_tol:
+            return False
+        return (
+            stopping.overrules(settings, self._typical(errors), self._measure_of_tol)
+            and can_deliver
+        )
+
+    def _changes_projection(self) -> bool:
+        """Measure the model as it stands, and say whether that has led to another projection."""
+        basis, settings, name = self.basis, self.settings, self.basis.projection_name
+        if self.worst is None or self.stopping.target(settings):
+            self._measure()
+        is_ours = settings.projection == "auto" and name == "sketched_minres"
+        can_tell = settings.finest and self.stopping.estimated is not None
+        if (
+            is_ours
+            and can_tell
+            and flattens_peaks(basis, self.size, self.mu_train, settings.finest)
+        ):
+            logger.info("Minres flattens a resonance; switching to galerkin.")
+            basis.switch_to("galerkin")
+            self.stopping.understatement = 0.0
+            self._forget()
+        return basis.projection_name != name
 
     def _measure(self) -> np.ndarray:
         """The relative residual that the model will report at every training point."""
-        estimate = self.basis.estimate()
+        self.basis.projection()  # So that the delivered part shares its matrices.
+        estimate = self.delivered.estimate()
         try:
             with self.basis.sketcher.watch("sweep"):
                 residuals = sweep.evaluate(self.problem.comm, estimate, self.mu_train)
         except NotDefinite:
-            self.basis.give_up_galerkin()
-            self._forget()
+            self._give_up_galerkin()
             return self._measure()
-        self.worst = float(residuals.max())
+        self.worst = float(residuals.max(initial=0))
         return residuals
 
-    def _record(self, error: float) -> None:
-        if self.history:
-            self.history[-1] = replace(self.history[-1], error=error)
+    def _give_up_galerkin(self) -> None:
+        logger.info("The operator is not positive definite; switching to sketched_minres.")
+        self.basis.switch_to("sketched_minres")
+        self._forget()
+
+    def _record(self, size: int, error: float | None) -> None:
+        if 0 < size <= len(self.history) and error is not None:
+            self.history[size - 1] = replace(self.history[size - 1], error=error)
 
     @property
     def error(self) -> float:
         """What `tol` is compared with; NaN if training was cut short."""
-        return self.worst if self.finished and self.worst is not None else np.nan
+        return self._measure_of_tol if self.finished else np.nan
 
     @property
     def converged(self) -> bool:
-        """Whether it has met `tol`."""
-        return self.error <= self.settings.target
+        """Whether it has met `tol` and `error_tol`, as far as they apply."""
+        meets_tol = self._meets_tol or not self.settings.heeds_tol
+        return self.finished and meets_tol and self.stopping.is_content(self.settings)
+
+    def parts(self, duals: dict[str, Basis]) -> ModelParts:
+        """The model as it stands. It estimates its error only with a reserve that was tested."""
+        basis = self.delivered if self.mismatch is None else self.basis
+        parts = self.problem.model(basis, duals, self.mu_train, self.settings)
+        if parts.scales:
+            scales = replace(parts.scales, interpolation_gains=self.stopping.interpolation_gains)
+            parts = replace(parts, scales=scales)
+        return parts if self.mismatch is None else replace(parts.first(self.size), wider=parts)
 
     def accuracy(self) -> str:
         """What a finished method has reached, for people."""
-        return f"relative residual ≤ {self.worst:.1e} at {len(self.mu_train):,} training points"
+        text = f"relative residual ≤ {self.worst:.1e} at {len(self.mu_train):,} training points"
+        if self.mismatch is None or self.stopping.estimated is None:
+            return text
+        return f"estimated relative error ≤ {self.stopping.estimated:.1e} and {text}"
 
     def doubts(self, subject: str) -> list[str]:
         """What the user should be warned of; `subject` names this training."""
-        return self._missed_tol(subject, self.error)
+        return self._missed_goal(subject) + reserve.doubts(self.mismatch, self.spare)
 
-    def _missed_tol(self, subject: str, error: float) -> list[str]:
-        settings, size = self.settings, len(self.basis)
-        if not (settings.tol and error > settings.target):
+    def _missed_goal(self, subject: str) -> list[str]:
+        settings, estimated = self.settings, self.stopping.estimated
+        if self.converged or not (self.finished and settings.finest):
             return []
-        cause = f"ended at size {size}, where a further snapshot added nothing new. Raise tol"
-        if size >= settings.max_size:
+        name, goal, error = "tol", settings.tol, self.error
+        if self._meets_tol or not settings.heeds_tol:
+            name, goal = ("error_tol", settings.error_tol) if settings.error_tol else (name, goal)
+            if estimated is None:
+                return [
+                    f"{subject} cannot tell whether it has met {name}={goal:g}: at size "
+                    f"{self.size}, no vector is left for the reserve. Add training points."
+                ]
+            error = estimated
+        cause = (
+            f"ended at size {self.size}, where a further snapshot added nothing new. Raise {name}"
+        )
+        if self.size >= settings.max_size:
             cause = f"reached max_size={settings.max_size}. Call extend with a larger max_size"
-        return [f"{subject} left an error of {error:.1e} > tol={settings.tol:g}: it {cause}."]
+        elif self.spare:
+            cause = f"has that from its interpolated factors. Call extend with a lower {name}"
+        return [f"{subject} left an error of {error:.1e} > {name}={goal:g}: it {cause}."]

@@ -2,16 +2,24 @@
 
 import numpy as np
 
-from ..parameters.sets import is_among
-from .decomposition import Snapshots, pod_doubts
+from ..online.parts import ModelParts
+from ..parameters.sets import is_among, spread
+from . import reserve
+from .decomposition import Modes, PodSummary, Snapshots, pod_doubts
 from .method import Method, Step
 from .problem import Problem, Solver
 from .settings import Settings
 from .sketcher import Sketcher
+from .stopping import is_misleading
+
+_TESTS = 200
 
 
 class Pod(Method):
-    """The sketched method of snapshots. Its `snapshots` are those of the first training points."""
+    """The sketched method of snapshots. Its `snapshots` are those of the first training points.
+
+    The reserve is made of the modes that would come next.
+    """
 
     label = "snapshots"
     _coordinates = staticmethod(Snapshots.sketched_coordinates)
@@ -32,7 +40,7 @@ class Pod(Method):
 
     def step(self, solver: Solver) -> str | None:
         """Solve at the next training point."""
-        if len(self.snapshots) == len(self.mu_train):
+        if len(self.snapshots) >= len(self.mu_train):
             return None
         with self.basis.sketcher.watch("snapshots"):
             snapshot = solver.solve(self.mu_train[len(self.snapshots)])
@@ -40,20 +48,61 @@ class Pod(Method):
         return ""
 
     def finish(self) -> None:
-        """Decompose all snapshots."""
-        self.settle()
-        self._measure()
-        self.finished = True
+        """Decompose all snapshots, and deliver as many modes as the goal needs."""
+        modes = self._decompose(self.settings.tol if self.settings.heeds_tol else np.inf)
+        while True:
+            # If the snapshots depend on each other, a further one would add nothing either.
+            self.is_complete = len(self.basis) == len(modes) < len(self.snapshots)
+            if missing := self._missing_vectors(can_grow=len(self.basis) < len(modes)):
+                self._append(modes, len(self.basis) + missing)
+            elif not self._changes_projection():
+                break
+        self.summary = modes.summary(self.size)
+        self._seal()
 
     def settle(self) -> None:
         """Make the basis the POD of the snapshots so far, if there are any."""
-        if snapshots := self.snapshots:
-            basis = self.problem.basis(snapshots.sketcher, self.mu_train, self.settings)
-            self.summary = snapshots.decompose(self._coordinates(snapshots), basis, self.settings)
-            errors = self.summary.relative_errors()[1 : len(basis) + 1].tolist()
-            self.basis = basis
-            self.history = [Step(i + 1, None, error) for i, error in enumerate(errors)]
-            self._forget()
+        if self.snapshots:
+            self._decompose(self.settings.finest)
+
+    def _decompose(self, tol: float) -> Modes:
+        """Start afresh, with the modes that `tol` asks for."""
+        settings, modes = self.settings, Modes(self.snapshots, self._coordinates(self.snapshots))
+        size = modes.size_for(tol)
+        if len(self.snapshots) > len(self.mu_train):
+            # A SnapshotSketch that lacks their μ can still check each snapshot's own error.
+            typical = self._typical(modes.relative_errors(size))
+            while is_misleading(settings, typical) and modes.relative_errors(size).max() > tol:
+                size += 1
+        size = min(size, self.limit)
+        self.basis = self.problem.basis(self.snapshots.sketcher, self.mu_train, settings)
+        self.spare, self.history, self.summary = 0, [], modes.summary(size)
+        self.stopping.understatement = 0.0
+        self._forget()
+        self._append(modes, size)
+        self.spare = 0
+        return modes
+
+    def _append(self, modes: Modes, count: int) -> None:
+        errors = modes.summary(0).relative_errors().tolist()
+        while len(self.basis) < (count := min(count, len(modes))):
+            size = self.size
+            self.basis.append(*modes.batch(len(self.basis), count))
+            self.spare = len(self.basis) - size
+            self.history = [Step(i, None, errors[i]) for i in range(1, len(self.basis) + 1)]
+
+    def _tests(self) -> reserve.Tests:
+        """At some of the snapshots, but for the one in fifty that fares worst."""
+        if len(self.mu_train) != len(self.snapshots):  # A SnapshotSketch may not know them.
+            return reserve.Tests(np.ones(1), np.zeros(1))
+        mu, solutions = (spread(rows, _TESTS) for rows in (self.mu_train, self.snapshots.checking))
+        widths = [len(self.basis)]
+        found = reserve.tested(self.basis, self.size, self.settings, mu, solutions, widths)
+        return reserve.Tests(*(np.quantile(values, [0.98], method="lower") for values in found))
+
+    @staticmethod
+    def _typical(errors: np.ndarray) -> float:
+        return float(np.sqrt(np.sum(errors**2) / max(len(errors), 1)))
 
     def reopened(self, mu_train: np.ndarray, settings: Settings) -> Method:
         """Without the snapshots of points that are no longer in the training set."""
@@ -73,19 +122,17 @@ class Pod(Method):
             self.snapshots.add(block)
 
     @property
-    def error(self) -> float:
+    def _measure_of_tol(self) -> float:
         """The relative root mean square of the snapshots' errors."""
-        if self.summary is None or not self.finished:
-            return np.nan
-        return float(self.summary.relative_errors()[len(self.basis)])
+        return np.nan if self.summary is None else float(self.summary.relative_errors()[self.size])
 
     def accuracy(self) -> str:
-        """That error, and the largest residual."""
-        return f"relative POD error {self.error:.1e}; {super().accuracy()}"
+        """Also that error."""
+        return f"{super().accuracy()}; relative POD error {self.error:.1e}"
 
     def doubts(self, subject: str) -> list[str]:
         """Also the verdict of a second sketch, unless the rows are plainly too few."""
-        second = pod_doubts(self.summary) if self.summary and not self.basis.doubts() else []
+        second = pod_doubts(self.summary) if self.summary and not self.delivered.doubts() else []
         return second + super().doubts(subject)
 
 
@@ -93,3 +140,23 @@ class ExactPod(Pod):
     """The POD in the true inner product (Algorithm 1 of Balabanov and Nouy, 2019)."""
 
     _coordinates = staticmethod(Snapshots.exact_coordinates)
+
+
+def streamed_pod(
+    problem: Problem, snapshots: Snapshots, mu: np.ndarray, settings: Settings
+) -> tuple[ModelParts, PodSummary, list[str]]:
+    """The model of a `SnapshotSketch`, and any warning. `mu` has the values that are known."""
+    pod = Pod(problem, problem.basis(snapshots.sketcher, mu, settings), mu, settings)
+    pod.snapshots = snapshots
+    pod.finish()
+    assert pod.summary is not None
+    parts, tol = pod.parts({}), settings.tol
+    parts.notes["accuracy"] = f"relative POD error {pod.error:.1e} on {len(snapshots):,} snapshots"
+    doubts = pod.delivered.doubts() or pod_doubts(pod.summary)
+    if tol and not pod.converged:
+        error = pod.error if pod.error > tol else pod.stopping.estimated or np.inf
+        doubts.append(
+            f"max_size={settings.max_size} leaves an error of {error:.1e} > tol={tol:g}. Raise "
+            "max_size."
+        )
+    return parts, pod.summary, doubts + reserve.doubts(pod.mismatch, parts.reserve)

@@ -13,6 +13,8 @@ from ..parameters.options import require_choice, require_integer, require_number
 
 METHODS = ("greedy", "pod", "exact_pod")
 CORRECTIONS = ("classical", "sketched", "improved")
+# What `extend` may change, besides the solver.
+GOALS = ("tol", "error_tol", "max_size", "reserve")
 _NEED_THE_BASIS = {
     "projection": ("galerkin",),
     "method": ("exact_pod",),
@@ -25,6 +27,7 @@ FEWEST_ROWS_PER_VECTOR = 4
 MAX_ROWS = 10_000_000
 _LARGEST_PLAN = 2000
 _FEWEST_ROWS = 300
+_LARGEST_RESERVE = 10_000
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ class Settings:
     petsc_options: dict[str, Any] | None = None
     dual: bool | str = False
     keep_basis: bool = True
+    error_tol: float | None = None
+    reserve: int | None = None
 
     def __post_init__(self) -> None:
         size = self.sketch_size
@@ -57,6 +62,15 @@ class Settings:
             "sketch_size": size,
             "petsc_options": _plain_options(self.petsc_options),
         }
+        if self.error_tol is not None:
+            plain["error_tol"] = require_number("error_tol", self.error_tol, positive=True)
+        if self.reserve is not None:
+            plain["reserve"] = require_integer("reserve", self.reserve, 0, _LARGEST_RESERVE)
+        if self.error_tol and self.reserve == 0:
+            raise ValueError(
+                "reserve is 0, but error_tol needs a reserve to estimate the error. Pass a "
+                "positive reserve, or leave it out when you start training."
+            )
         for name, value in plain.items():
             object.__setattr__(self, name, value)
         for name, choices in _NEED_THE_BASIS.items():
@@ -78,13 +92,29 @@ class Settings:
         """The error at which training ends: `tol`, or round-off if that is more."""
         return max(self.tol, ROUND_OFF)
 
+    @property
+    def finest(self) -> float:
+        """The least tolerance that is set, which all parts of the model must serve; else 0."""
+        return min(filter(None, (self.tol, self.error_tol)), default=0.0)
+
+    @property
+    def heeds_tol(self) -> bool:
+        """Whether `tol` is a goal. Beside `error_tol`, 0 means that it is none."""
+        return bool(self.tol) or not self.error_tol
+
+    def for_duals(self) -> "Settings":
+        """Dual bases are trained by their residual alone."""
+        return replace(self, tol=self.finest, error_tol=None, reserve=0)
+
     def has_goal_of(self, other: "Settings") -> bool:
         """Whether the two differ in the solver at most."""
         return replace(self, petsc_options=other.petsc_options) == other
 
     def rows(self, planned: int) -> int:
         """The sketch size for a basis that may grow to `planned` vectors."""
-        return self.sketch_size or max(_FEWEST_ROWS, ROWS_PER_VECTOR * min(planned, _LARGEST_PLAN))
+        planned = min(planned, _LARGEST_PLAN)
+        with_reserve = FEWEST_ROWS_PER_VECTOR * (planned + (self.reserve or 0))
+        return self.sketch_size or max(_FEWEST_ROWS, ROWS_PER_VECTOR * planned, with_reserve)
 
 
 def _plain_options(options: Any) -> dict[str, Any] | None:

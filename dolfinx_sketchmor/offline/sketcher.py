@@ -32,6 +32,7 @@ class Stream(IntEnum):
     CHECK = 1
     GAMMA = 2
     CERTIFICATE = 3
+    BETWEEN = 4
 
 
 def seed_for(seed: int, stream: Stream, *more: int) -> np.random.SeedSequence:
@@ -59,11 +60,14 @@ class Sketches(NamedTuple):
         vectors: Θu, shape (count, rows).
         images: Θ R⁻¹ Aᵢ u, shape (count, m, rows).
         outputs: The terms lᵀu of all linear outputs side by side, shape (count, terms).
+        fields: Each field of u by itself under the estimate's rows, shape (count, fields, rows).
+            There are none unless the sketcher tells them apart.
     """
 
     vectors: np.ndarray
     images: np.ndarray
     outputs: np.ndarray
+    fields: np.ndarray
 
     def combine(self, weights: np.ndarray) -> Sketches:
         """The sketches of the combinations that the rows of `weights` give."""
@@ -73,21 +77,30 @@ class Sketches(NamedTuple):
 class Sketcher:
     """Θ for one system. The rows of its embeddings are stacked, the working one first."""
 
-    def __init__(self, system: AffineSystem, embeddings: list[Embedding], watch: Stopwatch) -> None:
+    def __init__(
+        self,
+        system: AffineSystem,
+        embeddings: list[Embedding],
+        watch: Stopwatch,
+        by_field: bool = False,
+    ) -> None:
         self.system, self.embeddings, self.watch = system, embeddings, watch
+        self.field_masks = system.judged_fields[: None if by_field else 0]
         self.rows = embeddings[0].size
         self._all = Theta(system.inner_product.factor, *embeddings)
         self._working = Theta(system.inner_product.factor, embeddings[0])
+        self._last = Theta(system.inner_product.factor, embeddings[-1])
         self.total_rows = self._all.size
 
     @classmethod
     def for_training(
-        cls, system: AffineSystem, settings: Settings, rows: int, watch: Stopwatch
+        cls, system: AffineSystem, settings: Settings, rows: int, watch: Stopwatch, by_field: bool
     ) -> Sketcher:
         """A working embedding of `rows` rows, and an independent one that only estimates."""
         kind, seed = KINDS[settings.embedding], settings.seed
         working = kind(rows, seed_for(seed, Stream.WORKING))
-        return cls(system, [working, kind(CHECK_ROWS, seed_for(seed, Stream.CHECK))], watch)
+        check = kind(CHECK_ROWS, seed_for(seed, Stream.CHECK))
+        return cls(system, [working, check], watch, by_field)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Sketcher:
         other = copy.copy(self)  # Only the stopwatch changes.
@@ -133,4 +146,11 @@ class Sketcher:
                 sketched = self.embed(images.reshape(count * images.shape[1], owned))
                 result[start : start + step, columns] = sketched.reshape(count, -1, self.total_rows)
         outputs = summed(self.system.comm, block @ self._output_vectors.T)
-        return Sketches(result[:, 0], result[:, 1:], outputs)
+        return Sketches(result[:, 0], result[:, 1:], outputs, self._fields(block))
+
+    def _fields(self, block: np.ndarray) -> np.ndarray:
+        fields = np.empty((len(block), len(self.field_masks), CHECK_ROWS), SCALAR)
+        for index, vector in enumerate(block) if fields.size else ():
+            with self.watch("theta"):
+                fields[index] = self._last.apply((self.field_masks * vector).T).T
+        return fields

@@ -1,8 +1,8 @@
-"""When the greedy ends: once the residual meets `tol`, and a full solve does not contradict it.
+"""Whether a basis is accurate enough, by the estimate of its error at all training points.
 
-A small residual need not mean a small error. A penalty term, a stiff inclusion or a field in other
-units can dwarf the rest of the load. The first few basis vectors then remove nearly all of the
-residual, and little of the error.
+That is the goal with `error_tol`. With `tol` it is a check, as a small residual need not mean a
+small error: a penalty term, a stiff inclusion or a field in other units can dwarf the rest of the
+load. Nor need a small POD error, as one huge snapshot can dwarf the others.
 """
 
 import logging
@@ -10,101 +10,95 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..distributed.ranks import largest
 from ..online.residual import ROUND_OFF
+from . import sweep
 from .basis import Basis
-from .method import Method
-from .sketcher import NEGLIGIBLE
+from .reserve import NOISE, relative_errors
+from .settings import Settings
 
 logger = logging.getLogger(__name__)
 
-# A well-scaled problem has an error within this factor of its relative residual.
+# A well-scaled problem has an error within this factor of `tol`.
 _ORDINARY_RATIO = 10
 _MISLEADING_RATIO = 1000
-# Whatever is smaller than this, relative to the solution, may be the error of the full solve.
-_NOISE = 1e-9
 
 
 @dataclass
 class Stopping:
-    """The rule, and what its checks have found.
+    """The rule, and what it has found.
 
     Attributes:
-        checks: Whether to compare with a full solve at all.
-        true_error: The relative error of the present basis at one point; 0 before a check.
-        understatement: The largest ratio of such an error, above `tol`, to its relative residual.
+        checks: Whether the error is looked at at all.
+        estimated: The largest relative error on the training set, once training has ended.
+        understatement: That error over what `tol` measures, when it overruled `tol`; else 0.
+        interpolation_gains: As in `ErrorScales`.
     """
 
     checks: bool = True
-    true_error: float = 0.0
+    estimated: float | None = None
     understatement: float = 0.0
+    interpolation_gains: np.ndarray | None = None
 
-    def candidates(self, greedy: Method, worst: float) -> np.ndarray:
-        """Which training points are worth a full solve, if the largest residual is `worst`."""
-        if worst > greedy.settings.target:
-            return np.full(len(greedy.mu_train), len(greedy.basis) < greedy.settings.max_size)
-        # At round-off, the largest residual may be that of a snapshot in the basis.
-        chosen = {step.mu.tobytes() for step in greedy.history if step.mu is not None}
-        return np.array([self.checks and mu.tobytes() not in chosen for mu in greedy.mu_train])
+    def __post_init__(self) -> None:
+        self._last_errors = np.empty(0)
 
-    def ends_with(
-        self, greedy: Method, mu: np.ndarray, snapshot: np.ndarray, residual: float, worst: float
-    ) -> bool:
-        """Whether the snapshot at `mu` was only a check, after which training ends."""
-        basis, settings, target = greedy.basis, greedy.settings, greedy.settings.target
-        if worst > target:
-            return False
-        rtol = float((settings.petsc_options or {}).get("ksp_rtol") or 0)
-        self.true_error = error = _relative_error(basis, mu, snapshot, rtol)
-        logger.info("size %d: true relative error %.3e at %s", len(basis), error, mu)
-        if error > target:
-            self.understatement = max(self.understatement, error / max(residual, ROUND_OFF))
-        # Once the residual has proved misleading, one lucky point should not end training.
-        was_misled = any(step.error <= target for step in greedy.history[:-1])
-        is_accurate = error <= target if was_misled else self.is_content(target)
-        return is_accurate or len(basis) >= settings.max_size
+    def target(self, settings: Settings) -> float | None:
+        """What the error must come down to; ``None`` while `tol` is trusted."""
+        return settings.error_tol or (max(settings.tol, NOISE) if self.understatement else None)
 
-    def is_content(self, target: float) -> bool:
-        """Whether the last check, if any, found an error that is ordinary for this residual."""
-        return self.true_error <= _ORDINARY_RATIO * target
+    def survey(
+        self,
+        basis: Basis,
+        size: int,
+        mu_train: np.ndarray,
+        settings: Settings,
+        target: float | None,
+    ) -> np.ndarray | None:
+        """The errors on the first `size` vectors; or ``None`` as soon as one is above `target`."""
+        comm, formulas = basis.system.comm, basis.system.interpolation_errors
+        missed, limits = np.zeros(len(mu_train)), np.full(len(mu_train), np.inf)
+        if len(formulas):
+            missed = sweep.evaluate(comm, lambda mu: formulas(mu).real.max(axis=1), mu_train)
+            missed *= 1 if self.interpolation_gains is None else self.interpolation_gains[0]
+        if len(self._last_errors) != len(mu_train):
+            self._last_errors = limits.copy()
+        if target:  # More vectors are no cure for the interpolation.
+            limits = np.sqrt(np.maximum(target**2 - missed**2, (target / 2) ** 2))
+        indicator = relative_errors(basis, size, settings)
+        with basis.sketcher.watch("sweep"):
+            if sweep.any_above(comm, indicator, mu_train, self._last_errors, limits):
+                return None
+        errors = np.hypot(self._last_errors, missed)
+        if len(errors):
+            self.estimated = float(errors.max())
+            logger.info("size %d: largest estimated error %.3e", size, self.estimated)
+        return errors
+
+    def overrules(self, settings: Settings, error: float, measure: float) -> bool:
+        """Whether `error` is so far above `tol` that the `measure` which met it is not trusted."""
+        if is_misleading(settings, error):
+            self.understatement = error / max(measure, ROUND_OFF)
+        return bool(self.understatement)
+
+    def is_content(self, settings: Settings) -> bool:
+        """Whether the error that was left at the end is good enough."""
+        error = np.inf if self.estimated is None else self.estimated
+        if settings.error_tol:
+            return error <= settings.error_tol
+        return not self.understatement or not is_misleading(settings, error)
 
     def doubts(self) -> list[str]:
         """A warning if the residual has been far below the error."""
         doubt = (
-            f"relative_residual understates the error, by a factor of up to "
-            f"{self.understatement:.0e}, so training checked itself with full solves. Do not judge "
-            "answers by it; use validate. The usual cause is a penalty term or a very stiff part. "
-            "If it is a nearly zero field that does not matter to you, pass an inner_product such "
-            "as 'h1': then only the error of the whole solution counts."
+            f"relative_residual understates the error, by a factor of {self.understatement:.0e}, "
+            "so training went by the estimated error. Judge answers by relative_error_estimate, "
+            "and pass error_tol in place of tol. The usual cause is a penalty term or a very stiff "
+            "part. If it is a nearly zero field that does not matter to you, pass an inner_product "
+            "such as 'h1': then only the error of the whole solution counts."
         )
         return [doubt] if self.understatement > _MISLEADING_RATIO else []
 
 
-def _relative_error(basis: Basis, mu: np.ndarray, snapshot: np.ndarray, rtol: float) -> float:
-    """The error of the reduced solution, relative to the full one, in the field that is worst.
-
-    `rtol` is what the user has asked of an iterative solver, or 0.
-    """
-    system, coordinates = basis.system, basis.coordinates(mu)
-    norms = system.inner_product.norms
-    solutions = (snapshot + system.vector_at(system.lifting, mu))[None]
-    if basis.kept is None:
-        # Sketches cannot tell fields apart, and only the snapshot's entries are known.
-        sketched = basis.sketcher.embed(snapshot[None], working_only=True)[0]
-        rests = snapshot[None]
-        errors = np.linalg.norm(sketched - coordinates @ basis.sketched, keepdims=True)
-    else:
-        masks = system.layout.field_masks if system.judges_fields else np.ones((1, 1))
-        solutions = masks * solutions
-        rests = masks * (snapshot - basis.kept.combine(coordinates))
-        errors = norms(rests)
-    sizes, worst = norms(solutions), 0.0
-    whole = np.linalg.norm(sizes)
-    # A field that should be zero holds whatever the solver leaves.
-    least_size = np.clip(100 * rtol, _NOISE, 0.1) * whole
-    for rest, solution, error, size in zip(rests, solutions, errors, sizes, strict=True):
-        # The entries tell round-off where the norm cannot, as for a constant in a seminorm.
-        is_visible = largest(system.comm, rest) > _NOISE * largest(system.comm, solution)
-        if is_visible and size > least_size and error > max(_NOISE * size, NEGLIGIBLE * whole):
-            worst = max(worst, float(error / size))
-    return system.comm.bcast(worst)
+def is_misleading(settings: Settings, error: float) -> bool:
+    """Whether this relative error is more than users expect of `tol`."""
+    return error > max(_ORDINARY_RATIO * settings.tol, NOISE)

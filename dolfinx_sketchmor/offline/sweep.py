@@ -52,6 +52,24 @@ def refresh_largest(
         batch = min(max(FIRST_BATCH, start // 2), _LARGEST_BATCH)
 
 
+def any_above(
+    comm: MPI.Comm, indicator: Indicator, mu: np.ndarray, stale: np.ndarray, limits: np.ndarray
+) -> bool:
+    """Whether the indicator exceeds its limit at some point. If not, all of `stale` is current.
+
+    The order only saves time: a point that was among the worst is likely to be so still.
+    """
+    order, start = np.argsort(-stale, kind="stable"), 0
+    while start < len(order):
+        safe_point()
+        rows = order[start : start + max(FIRST_BATCH, start)]
+        stale[rows] = evaluate(comm, indicator, mu[rows])
+        if not (stale[rows] <= limits[rows]).all():
+            return True
+        start += len(rows)
+    return False
+
+
 def worst_point(values: np.ndarray) -> int:
     """The first index at which `values` is largest."""
     return int(np.argmax(values >= _TIE * values.max()))

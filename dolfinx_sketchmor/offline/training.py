@@ -61,7 +61,7 @@ class Training:
     ) -> Training:
         """Nothing trained yet; or with the span of `vectors` as the basis, if there are any."""
         start, method = perf_counter(), GivenBasis if vectors else problem.methods[settings.method]
-        problem = problem.fitted(mu_train, settings.tol)
+        problem = problem.fitted(mu_train, settings.finest)
         problem.require_unambiguous(mu_train)
         rows = method.rows(settings, len(vectors))
         method.require_room(problem, mu_train, settings, rows, len(vectors))
@@ -92,8 +92,8 @@ class Training:
 
     @property
     def basis(self) -> Basis:
-        """The basis of the solution."""
-        return self.primal.basis
+        """The basis of the solution, without its reserve."""
+        return self.primal.delivered
 
     @property
     def methods(self) -> list[Method]:
@@ -115,21 +115,21 @@ class Training:
         return self.problem.system.linear_outputs if self.settings.correction else []
 
     def _sketcher(self, problem: Problem, rows: int) -> Sketcher:
-        return Sketcher.for_training(problem.system, self.settings, rows, self.watch)
+        return Sketcher.for_training(problem.system, self.settings, rows, self.watch, by_field=True)
 
     def _dual_problem(self, name: str) -> Problem:
         return self.problem.with_system(self.problem.system.dual(name))
 
     def new_dual(self, name: str, rows: int) -> Method:
         """A greedy with an empty basis, for the dual problem of an output."""
-        problem = self._dual_problem(name)
-        basis = problem.basis(self._sketcher(problem, rows), self.mu_train, self.settings)
-        return Greedy(problem, basis, self.mu_train, self.settings, stopping=Stopping(checks=False))
+        problem, settings = self._dual_problem(name), self.settings.for_duals()
+        basis = problem.basis(self._sketcher(problem, rows), self.mu_train, settings)
+        return Greedy(problem, basis, self.mu_train, settings, stopping=Stopping(checks=False))
 
     def _begin_dual(self, name: str) -> None:
         dual = self.new_dual(name, self.basis.sketcher.rows)
         if copy_if_compliant(self.basis, dual.basis, self.mu_train):
-            dual = GivenBasis(dual.problem, dual.basis, self.mu_train, self.settings)
+            dual = GivenBasis(dual.problem, dual.basis, self.mu_train, dual.settings)
             dual.finished = True
         self.duals[name] = dual
 
@@ -161,6 +161,7 @@ class Training:
             return
         solver = method.problem.solver(self.settings.petsc_options)
         with destroying(solver), monitor.stage(label, *method.progress) as report:
+            method.begin(solver)
             while (status := method.step(solver)) is not None:
                 report(status)
         method.finish()
@@ -177,8 +178,8 @@ class Training:
         if is_cut_short and has_goal:
             return self.change_solver(settings)  # It goes on exactly where it was.
         problem, earlier = self.problem, self.mu_train
-        if not is_among(mu_train, earlier).all() or settings.tol < self.settings.tol:
-            problem = problem.refitted(mu_train, settings.tol)
+        if not is_among(mu_train, earlier).all() or settings.finest < self.settings.finest:
+            problem = problem.refitted(mu_train, settings.finest)
             problem.require_unambiguous(mu_train)
         rows = self.primal.rows(settings, len(self.basis))
         self.primal.require_room(problem, mu_train, settings, rows, len(self.basis))
@@ -187,9 +188,9 @@ class Training:
 
     def change_solver(self, settings: Settings) -> None:
         """Take settings that differ in `petsc_options` at most."""
-        self.settings = settings
-        for method in self.methods:
-            method.settings = settings
+        self.settings = self.primal.settings = settings
+        for dual in self.duals.values():
+            dual.settings = settings.for_duals()
 
     def reopen(self, problem: Problem, mu_train: np.ndarray, settings: Settings) -> None:
         """Keep the bases, and aim at a new goal with them."""
@@ -207,11 +208,12 @@ class Training:
         if settings.keep_basis:
             rows = max(rows, self.primal.rows(settings, len(self.basis)))
         self.primal = self.primal.reopened(mu_train, settings)
-        if is_changed or rows > self.basis.sketcher.rows:
+        lacks_fields = settings.keep_basis and not self.basis.knows_its_fields
+        if is_changed or lacks_fields or rows > self.basis.sketcher.rows:
             self.primal.resketch(problem, self._sketcher(problem, rows))
         # A compliant dual has no snapshots of its own, and is taken from the new primal basis.
         self.duals = {
-            name: dual.reopened(mu_train, settings)
+            name: dual.reopened(mu_train, settings.for_duals())
             for name, dual in self.duals.items()
             if any(step.mu is not None for step in dual.history)
         }
@@ -222,7 +224,8 @@ class Training:
 
     def doubts(self) -> list[str]:
         """What the user should be warned of."""
-        settings, doubts = self.settings, self.basis.doubts()
+        settings = self.settings
+        doubts = (self.primal.basis if settings.reserve else self.basis).doubts()
         if doubts and settings.sketch_size is None and not settings.keep_basis:
             doubts[0] += " With keep_basis=False it cannot grow, so give max_size at the start."
         if settings.dual is True and not settings.keep_basis:
@@ -238,7 +241,7 @@ class Training:
     def parts(self) -> ModelParts:
         """The model as it stands."""
         duals = {name: dual.basis for name, dual in self.duals.items()}
-        parts = self.problem.model(self.basis, duals, self.mu_train, self.settings)
+        parts = self.primal.parts(duals)
         accuracy = "not measured: training was cut short"
         if self.primal.finished and self.primal.worst is not None:
             accuracy = self.primal.accuracy()

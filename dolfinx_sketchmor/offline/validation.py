@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -45,8 +46,7 @@ class Validation:
     @property
     def effectivities(self) -> np.ndarray | None:
         """The error bound over the true error, if there are bounds."""
-        bound = self.evaluation.error_bound
-        return None if bound is None else _ratio(bound, self.errors)
+        return _ratio(self.evaluation.error_bound, self.errors)
 
     @property
     def speedup(self) -> float:
@@ -58,17 +58,21 @@ class Validation:
         rows = {
             "error": self.errors,
             "relative error": self.relative_errors,
+            "error: estimate / true": _ratio(evaluation.error_estimate, self.errors),
+            "error bound / error": self.effectivities,
             "relative residual": evaluation.relative_residual,
             "residual: estimate / true": _ratio(evaluation.residual_norm, self.residual_norms),
             "interpolation error": evaluation.interpolation_error,
-            "error bound / error": self.effectivities,
         }
         for name, errors in self.output_errors.items():
             rows[f"{name}: error / largest value"] = _ratio(
                 errors, np.abs(self.outputs[name]).max()
             )
-            if (bound := (evaluation.output_bounds or {}).get(name)) is not None:
-                rows[f"{name}: bound / error"] = _ratio(bound, errors)
+            estimate = (evaluation.output_error_estimates or {}).get(name)
+            rows[f"{name}: estimate / error"] = _ratio(estimate, errors)
+            rows[f"{name}: bound / error"] = _ratio(
+                (evaluation.output_bounds or {}).get(name), errors
+            )
         width = max(map(len, rows))
         title = f"{len(self.errors)} test values"
         lines = [f"{title:<{width}}{'min':>11}{'median':>11}{'max':>11}"]
@@ -83,7 +87,9 @@ class Validation:
         return "\n".join(lines)
 
 
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+def _ratio(top: Any, bottom: np.ndarray) -> Any:
+    if top is None:
+        return None
     return np.divide(top, bottom, out=np.where(top == 0, 0.0, np.inf), where=bottom != 0)
 
 
@@ -106,8 +112,7 @@ def validate(
             doubts += full.doubts
             norms.append(_norms(full, mu, reconstruct(mu, coordinates)))
             for name, values in outputs.items():
-                weights = full.system.outputs[name].coefficients(mu[None])[0]
-                values.append(weights @ full.system.output_terms(name, full.values[None])[0])
+                values.append(full.system.output(name, mu, full.values))
     errors, sizes, residuals = np.array(norms).T
     validation = Validation(
         evaluation,

@@ -57,14 +57,20 @@ class Cholesky:
             if factorize(self._factors[index], 1, 0, 1)[1]:
                 self.failed.append(index)
 
-    def solve(self, loads: np.ndarray) -> np.ndarray:
-        """The solutions for one right-hand side each, (count, r); zero where a factor failed."""
+    def solve(self, loads: np.ndarray, size: int | None = None) -> np.ndarray:
+        """The solutions for one right-hand side each, (count, r); zero where a factor failed.
+
+        With `size`, they are those of the leading blocks, padded with zeros.
+        """
         solutions = np.conjugate(loads, order="C")
         substitute, is_lower = self._substitute, self._is_lower
         first, second = (_PLAIN, _ADJOINT) if is_lower else (_ADJOINT, _PLAIN)
+        is_cut = size is not None and size < solutions.shape[1]
         for index in range(len(solutions)):
             factor, solution = self._factors[index], solutions[index]
             substitute(factor, solution, 1, 0, is_lower, first, 0, 1)
+            if is_cut:
+                solution[size:] = 0
             substitute(factor, solution, 1, 0, is_lower, second, 0, 1)
         if self.failed:
             solutions[self.failed] = 0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,11 @@ class Evaluation:
         outside_training_range: Whether the value lies outside the box around the training set.
         interpolation_error: An estimate of the relative error of the interpolated factors, which
             the residual does not include. ``None`` if nothing is interpolated.
+        error_estimate: An estimate of the error in the inner product's norm, usually within a
+            factor of two. It is no bound. ``None`` if the model has no reserve.
+        relative_error_estimate: The same, divided by the norm of the solution.
+        output_error_estimates: An estimate of each output's absolute error, by name, or ``None``
+            like `error_estimate`.
     """
 
     coefficients: np.ndarray
@@ -41,6 +46,9 @@ class Evaluation:
     output_bounds: dict[str, Any] | None
     outside_training_range: Any
     interpolation_error: Any
+    error_estimate: Any = None
+    relative_error_estimate: Any = None
+    output_error_estimates: dict[str, Any] | None = None
 
 
 class ReducedModel:
@@ -111,6 +119,9 @@ class ReducedModel:
             bounds,
             results["outside"],
             results.get("interpolation_error"),
+            results.get("error_estimate"),
+            results.get("relative_error_estimate"),
+            {name: results["estimate", name] for name in parts.outputs} if parts.wider else None,
         )
 
     def _evaluate_in_chunks(self, batch: np.ndarray) -> dict[Any, np.ndarray]:
@@ -128,7 +139,8 @@ class ReducedModel:
             warnings.warn(
                 f"{far.sum()} of {len(batch)} values of mu lie well outside the training "
                 f"range, first {parts.parameters.describe(batch[far.argmax()])}. Check "
-                "relative_residual there, or extend the training set.",
+                f"{'relative_error_estimate' if parts.wider else 'relative_residual'} there, or "
+                "extend the training set.",
                 stacklevel=3,
             )
 
@@ -170,10 +182,18 @@ class ReducedModel:
                 gradients[name][rows] = values
         return {name: values[0] if single else values for name, values in gradients.items()}
 
-    def truncate(self, size: int) -> ReducedModel:
-        """A model on the first `size` basis vectors: faster, less accurate, and as certified."""
-        require_integer("size", size, 0, self.size)
-        return ReducedModel(self._parts.truncate(size))
+    def truncate(self, size: int, *, reserve: int | None = None) -> ReducedModel:
+        """A model on the first `size` basis vectors: less accurate, and as certified.
+
+        The vectors that it drops join the reserve, which estimates the error and costs as much as
+        they did. For a faster model, keep only `reserve` of them; with 0 there are no estimates.
+        """
+        parts = self._parts
+        size = require_integer("size", size, 0, parts.size)
+        if reserve is not None:
+            reserve = require_integer("reserve", reserve, 0, parts.size + parts.reserve - size)
+        notes = parts.notes | {"accuracy": f"not measured after the cut from size {parts.size}"}
+        return ReducedModel(replace(parts.truncate(size, reserve), notes=notes))
 
     def to_pymor(self) -> Any:
         """The same model as a ``pymor.models.interface.Model``. Needs the ``pymor`` extra."""

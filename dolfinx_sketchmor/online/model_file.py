@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from .archive import (
     write_archive,
 )
 from .certificate import Certificate, ResidualBound
+from .error_estimate import ErrorScales
 from .outputs import Correction, Dual, Output
 from .parts import ModelParts
 from .projections import PROJECTIONS, Galerkin, MinimalResidual, Projection
@@ -25,7 +27,7 @@ from .residual import SketchedResidual
 from .stability import CoercivityBound, GivenStability, Stability
 
 KIND = "model"
-VERSION = 2
+VERSION = 3
 MAX_PARAMETERS = 100_000
 MAX_SIZE = 20_000
 MAX_AXES = 32
@@ -35,6 +37,7 @@ _COEFFICIENT_LISTS = ("operator", "load", "lifting", "interpolation_errors")
 _ARRAYS: dict[type, tuple[str, ...]] = {
     CoercivityBound: ("lower", "upper", "hermitian", "anchors", "constants"),
     Correction: ("matrices", "loads"),
+    ErrorScales: ("gram", "lifting_gram"),
     Galerkin: ("matrices", "loads"),
     Output: ("factors",),
     SketchedResidual: ("images", "loads"),
@@ -77,7 +80,7 @@ def _unpacked(archive: Archive) -> ModelParts:
 
 def pack_model(parts: ModelParts) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays of a model."""
-    arrays = {"load_scales": parts.load_scales}
+    arrays, widest = {"load_scales": parts.load_scales}, parts.wider or parts
 
     def put(prefix: str, item: Any) -> None:
         arrays.update({f"{prefix}.{name}": getattr(item, name) for name in _ARRAYS[type(item)]})
@@ -93,27 +96,32 @@ def pack_model(parts: ModelParts) -> tuple[dict[str, Any], dict[str, np.ndarray]
         "parameters": [[name, list(shape)] for name, shape in parts.parameters.shapes.items()],
         "scalar_type": parts.parameters.dtype.name,
         "size": parts.size,
+        "reserve": parts.reserve if parts.wider else None,
         **{name: getattr(parts, name).to_json() for name in _COEFFICIENT_LISTS},
         "interpolation_tolerance": parts.interpolation_tolerance,
-        "projection": put_projection("projection", parts.projection),
+        "projection": put_projection("projection", widest.projection),
         "outputs": [],
         "certificate": None,
         "why_no_bounds": parts.why_no_bounds,
         "notes": list(parts.notes.items()),
     }
-    put("estimator", parts.estimator)
+    put("estimator", widest.estimator)
+    if scales := widest.scales:
+        put("scales", scales)
+        if scales.interpolation_gains is not None:
+            arrays["scales.interpolation_gains"] = scales.interpolation_gains
     if parts.training_range:
         put("training_range", parts.training_range)
     if parts.checked_on_cuts is not None:
         arrays["checked_on_cuts"] = parts.checked_on_cuts
     certificate = parts.certificate
-    for index, (name, output) in enumerate(parts.outputs.items()):
+    for index, (name, output) in enumerate(widest.outputs.items()):
         prefix = f"output{index}"
         entry: dict[str, Any] = {"name": name, "linear": output.is_linear, "dual": None}
         entry["coefficients"] = output.coefficients.to_json()
         header["outputs"].append(entry)
         put(prefix, output)
-        if dual := parts.duals.get(name):
+        if dual := widest.duals.get(name):
             entry["dual"] = put_projection(f"{prefix}.projection", dual.projection)
             entry["dual"]["size"] = len(dual.estimator.images)
             put(f"{prefix}.estimator", dual.estimator)
@@ -141,7 +149,11 @@ def pack_model(parts: ModelParts) -> tuple[dict[str, Any], dict[str, np.ndarray]
 def unpack_model(archive: Archive, header: dict[str, Any]) -> ModelParts:
     """The inverse of `pack_model`, checking every shape against the header."""
     reader = _Reader(archive, header)
-    size, load_count = reader.size, len(reader.lists["load"])
+    reserve = header["reserve"] if archive.version > 2 else None
+    size, load_count = (
+        _size(reader.size + _size(0 if reserve is None else reserve)),
+        len(reader.lists["load"]),
+    )
     outputs, duals = {}, {}
     for index, entry in enumerate(header["outputs"]):
         prefix, name = f"output{index}", _text(entry["name"])
@@ -155,11 +167,11 @@ def unpack_model(archive: Archive, header: dict[str, Any]) -> ModelParts:
             duals[name] = Dual(
                 reader.projection(f"{prefix}.projection", entry["dual"], *counts),
                 reader.residual(f"{prefix}.estimator", *counts),
-                reader.correction(f"{prefix}.correction", counts[0]),
+                reader.correction(f"{prefix}.correction", counts[0], size),
             )
     if len(outputs) != len(header["outputs"]):
         raise ValueError("two outputs have the same name")
-    return ModelParts(
+    parts = ModelParts(
         parameters=reader.parameters,
         operator=reader.lists["operator"],
         load=reader.lists["load"],
@@ -172,11 +184,16 @@ def unpack_model(archive: Archive, header: dict[str, Any]) -> ModelParts:
         training_range=reader.training_range(),
         interpolation_errors=reader.lists["interpolation_errors"],
         interpolation_tolerance=require_number("a tolerance", header["interpolation_tolerance"]),
-        certificate=reader.certificate(header["certificate"], outputs, duals),
         why_no_bounds=_text(header["why_no_bounds"]),
         checked_on_cuts=reader.checked_on_cuts(),
+        scales=reader.scales(size, len(outputs)) if "scales.gram" in archive else None,
         notes={_text(label): _text(note) for label, note in header["notes"]},
     )
+    if reserve is not None:
+        if parts.scales is None or not size:
+            raise ValueError("its reserve has no norms")
+        parts = replace(parts.first(reader.size), wider=parts)
+    return replace(parts, certificate=reader.certificate(header["certificate"], outputs, duals))
 
 
 class _Reader:
@@ -214,10 +231,18 @@ class _Reader:
             require_choice("hermitian", entry["hermitian"], (True, False)),
         )
 
-    def correction(self, prefix: str, dual_size: int) -> Correction:
+    def correction(self, prefix: str, dual_size: int, size: int) -> Correction:
         return Correction(
-            self.array(f"{prefix}.matrices", self._terms, dual_size, self.size),
+            self.array(f"{prefix}.matrices", self._terms, dual_size, size),
             self.array(f"{prefix}.loads", len(self.lists["load"]), dual_size),
+        )
+
+    def scales(self, size: int, outputs: int) -> ErrorScales:
+        name, liftings = "scales.interpolation_gains", len(self.lists["lifting"])
+        return ErrorScales(
+            self.array("scales.gram", size, size),
+            self.array("scales.lifting_gram", liftings, liftings),
+            self._archive.array(name, (1 + outputs,), "real") if name in self._archive else None,
         )
 
     def training_range(self) -> TrainingRange | None:
@@ -249,7 +274,7 @@ class _Reader:
             if output.is_linear:
                 bounds[name] = bound(f"output{index}.certificate", size, len(output.factors))
             if f"output{index}.classical.loads" in self._archive:
-                corrections[name] = self.correction(f"output{index}.classical", size)
+                corrections[name] = self.correction(f"output{index}.classical", size, self.size)
         return Certificate(
             require_number("delta", entry["delta"], positive=True, below=1),
             self._stability(entry),

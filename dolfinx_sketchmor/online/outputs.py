@@ -34,6 +34,12 @@ class Output:
             return extended @ self.factors.T
         return np.einsum("qic,ci->cq", self.factors @ extended.T, extended.conj())
 
+    def change(self, weights: np.ndarray, extended: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """By how much the output moves when `step` is added to the extended coordinates."""
+        if self.is_linear:
+            return np.vecdot(weights.conj(), self.terms(step))
+        return np.vecdot(weights.conj(), self.terms(extended + step) - self.terms(extended))
+
     def gradients(self, mu: np.ndarray, extended: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """The derivatives (count, p), from the slopes of the extended coordinates."""
         factor = combine(self.coefficients(mu), self.factors)
@@ -69,6 +75,10 @@ class Correction:
         return np.vecdot(
             dual, combine(phi, self.loads) - (theta[:, None] @ self.images(primal))[:, 0]
         )
+
+    def change(self, theta: np.ndarray, step: np.ndarray, dual: np.ndarray) -> np.ndarray:
+        """By how much `value` moves when `step` is added to the primal coordinates."""
+        return -np.vecdot(dual, (theta[:, None] @ self.images(step))[:, 0])
 
     def images(self, primal: np.ndarray) -> np.ndarray:
         """The products of the dual basis with Aᵢ u_r, shape (count, m, dual size)."""

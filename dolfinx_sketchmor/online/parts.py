@@ -12,8 +12,10 @@ from ..formulas.branch_cuts import BranchCuts
 from ..formulas.coefficients import Coefficients
 from ..parameters.names import Parameters, TrainingRange
 from .certificate import Certificate
+from .error_estimate import COMPARING_ROWS, ErrorScales
 from .outputs import Dual, Output
 from .projections import Projection
+from .reserve import Reserve
 from .residual import SketchedResidual
 
 # An interpolation error this many times its tolerance gets a warning.
@@ -35,6 +37,8 @@ class ModelParts:
         duals: The dual problems of the outputs that are corrected.
         training_range: ``None`` if the basis did not come from parameter values.
         checked_on_cuts: Parameter values on a branch cut at which θ agreed with DOLFINx, if any.
+        scales: The norms on the basis; ``None`` in a file from before the estimates.
+        wider: The model on the basis and its reserve; ``None`` if the error is not estimated.
         notes: Lines for people about how the model was made.
     """
 
@@ -53,6 +57,8 @@ class ModelParts:
     certificate: Certificate | None = None
     why_no_bounds: str = NOT_CERTIFIED
     checked_on_cuts: np.ndarray | None = None
+    scales: ErrorScales | None = None
+    wider: ModelParts | None = None
     notes: dict[str, str] = field(default_factory=dict)
 
     @property
@@ -60,10 +66,15 @@ class ModelParts:
         """The number of basis vectors."""
         return len(self.estimator.images)
 
+    @property
+    def reserve(self) -> int:
+        """The number of further vectors, which only serve the estimates."""
+        return self.wider.size - self.size if self.wider else 0
+
     @cached_property
     def bytes_per_query(self) -> int:
         """The size of the widest work array of one query."""
-        sizes = [self.size + len(self.lifting)]
+        sizes = [self.size + self.reserve + len(self.lifting)]
         sizes += [len(dual.estimator.images) for dual in self.duals.values()]
         terms = [len(self.operator), *(len(output.factors) for output in self.outputs.values())]
         widths = max(sizes) * max(terms), self.estimator.images.shape[2], len(self.load)
@@ -86,28 +97,40 @@ class ModelParts:
         checked = self.checked_on_cuts
         return [] if checked is None else list(self.cuts.cases(checked, was_on_cut=True))
 
-    def extended(self, mu: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-        """The weights of the liftings, then those of the basis vectors."""
-        return np.hstack([self.lifting(mu), coordinates]) if len(self.lifting) else coordinates
+    @cached_property
+    def _reserve(self) -> Reserve | None:
+        if not (wider := self.wider) or not wider.scales:
+            return None
+        corrections = {name: dual.correction for name, dual in wider.duals.items()}
+        residual = wider.estimator.shortened(COMPARING_ROWS)
+        return Reserve(wider.projection, residual, wider.scales, wider.outputs, corrections)
 
     def evaluate(self, mu: np.ndarray) -> dict[Any, np.ndarray]:
         """Every quantity of an evaluation, each with the batch axis first."""
-        theta, phi = self.operator(mu), self.load(mu)
-        coordinates = self.projection.solve(theta, phi)
+        theta, phi, results = self.operator(mu), self.load(mu), dict[Any, np.ndarray]()
+        psi = self.lifting(mu) if len(self.lifting) else theta[:, :0]
+        if len(self.interpolation_errors):
+            results["interpolation_error"] = self.interpolation_errors(mu).real.max(axis=1)
+        if reserve := self._reserve:
+            comparison = reserve.compare(
+                theta, phi, psi, self.size, results.get("interpolation_error")
+            )
+            coordinates = comparison.coordinates[:, : self.size]
+            results["error_estimate"], results["relative_error_estimate"] = comparison.of_field()
+        else:
+            coordinates = self.projection.solve(theta, phi)
         norm, relative = self.estimator.relative_norms(theta, phi, coordinates, self.load_scales)
         box = self.training_range
-        results: dict[Any, np.ndarray] = {
+        results |= {
             "coefficients": coordinates,
             "residual_norm": norm,
             "relative_residual": relative,
             "outside": box.outside(mu) if box else np.zeros(len(mu), bool),
         }
-        if len(self.interpolation_errors):
-            results["interpolation_error"] = self.interpolation_errors(mu).real.max(axis=1)
         if certificate := self.certificate:
             error = certificate.error_bound(mu, theta, phi, coordinates, self.load_scales)
             results["error_bound"] = error
-        extended = self.extended(mu, coordinates)
+        extended = _extended(psi, coordinates)
         for name, output in self.outputs.items():
             weights = output.coefficients(mu)
             value = np.vecdot(weights.conj(), output.terms(extended))
@@ -117,6 +140,8 @@ class ModelParts:
                 correction = self.duals[name].correction.value(theta, phi, coordinates, dual)
                 value -= correction
             results["output", name] = value
+            if reserve:
+                results["estimate", name] = comparison.of_output(name, weights, dual, value)
             if certificate and output.is_linear:
                 dual_norm = certificate.duals[name](theta.conj(), weights.conj(), dual)
                 bound = np.multiply(dual_norm, error, out=error.copy(), where=error < np.inf)
@@ -133,7 +158,7 @@ class ModelParts:
         theta_slopes, phi_slopes = self.operator.jacobian(mu), self.load.jacobian(mu)
         coordinates = self.projection.solve(theta, phi)
         slopes = self.projection.derivatives(theta, phi, coordinates, theta_slopes, phi_slopes)
-        extended = self.extended(mu, coordinates)
+        extended = _extended(self.lifting(mu), coordinates)
         extended_slopes = np.concatenate([self.lifting.jacobian(mu), slopes], axis=2)
         gradients = {}
         for name, output in self.outputs.items():
@@ -145,8 +170,18 @@ class ModelParts:
                 )
         return gradients
 
-    def truncate(self, size: int) -> ModelParts:
-        """The parts for the first `size` basis vectors."""
+    def truncate(self, size: int, reserve: int | None = None) -> ModelParts:
+        """The parts for the first `size` basis vectors, with the next ones as their reserve."""
+        widest = self.wider or self
+        if reserve is not None and size + reserve < widest.size:
+            widest = widest.first(size + reserve)
+        # An empty reserve counts only if training found that no snapshot adds anything.
+        is_complete = widest is self.wider and reserve is None
+        has_reserve = self.scales is not None and (size < widest.size or is_complete)
+        return replace(self.first(size), wider=widest if has_reserve else None)
+
+    def first(self, size: int) -> ModelParts:
+        """The same without a reserve."""
         length = len(self.lifting) + size
         return replace(
             self,
@@ -158,7 +193,8 @@ class ModelParts:
                 for name, dual in self.duals.items()
             },
             certificate=self.certificate.truncate(size) if self.certificate else None,
-            notes={**self.notes, "accuracy": f"not measured after the cut from size {self.size}"},
+            scales=self.scales.truncate(size) if self.scales else None,
+            wider=None,
         )
 
     def describe(self) -> list[str]:
@@ -175,12 +211,24 @@ class ModelParts:
                 f"fail with probability at most {self.certificate.delta:g} per query "
                 f"(stability: {self.certificate.stability.name})"
             )
-        lines = {
+        lines = {}
+        if self.wider:  # The error comes first.
+            lines["accuracy"] = self.notes.get("accuracy", "not measured")
+            lines["estimates"] = f"from a reserve of {self.reserve} further vectors"
+        lines |= {
             "parameters": repr(self.parameters),
             "terms": f"{len(self.operator)} in the operator, {len(self.load)} in the load",
             "outputs": ", ".join(outputs) or "none",
             "projection": self.projection.name,
             **self.notes,
-            "bounds": bounds,
         }
+        lines.setdefault(
+            "estimates", "of the residual only. For those of the error, add a reserve."
+        )
+        lines["bounds"] = bounds
         return [f"{label + ':':<15}{text}" for label, text in lines.items()]
+
+
+def _extended(psi: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+    """The weights of the liftings, then those of the basis vectors."""
+    return np.hstack([psi, coordinates]) if psi.shape[1] else coordinates

@@ -1,7 +1,12 @@
-"""The ways to choose the coordinates of a reduced solution. Arrays are named as in `residual`."""
+"""The ways to choose the coordinates of a reduced solution. Arrays are named as in `residual`.
+
+`solve_nested` solves on the first vectors of the basis, for several `sizes` with one Cholesky
+factor. Its result is (sizes, count, r), padded with zeros.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -34,29 +39,39 @@ class Galerkin:
 
     def solve(self, theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
         """The coordinates, (count, r)."""
-        coordinates, failed = self.solve_definite(theta, phi)
+        return self.solve_nested(theta, phi, [self.loads.shape[1]])[0]
+
+    def solve_nested(self, theta: np.ndarray, phi: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
+        """The coordinates for each size."""
+        nested, failed = self.solve_definite(theta, phi, sizes)
         for part in chunks(len(failed), self.matrices[0].nbytes) if failed else ():
             rows = failed[part]
             matrices = combine(theta[rows], self.matrices)
             loads = combine(phi[rows], self.loads)[..., None]
-            coordinates[rows] = solve_general(matrices, loads)[..., 0]
-        return coordinates
+            for coordinates, size in zip(nested, sizes, strict=True):
+                leading = matrices[:, :size, :size], loads[:, :size]
+                coordinates[rows, :size] = solve_general(*leading)[..., 0]
+        return nested
 
-    def solve_definite(self, theta: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, list[int]]:
-        """The coordinates where A_r(μ) is Hermitian positive definite, and the other rows."""
-        coordinates = combine(phi, self.loads)
-        if not coordinates.size:
-            return coordinates, []
+    def solve_definite(
+        self, theta: np.ndarray, phi: np.ndarray, sizes: Sequence[int]
+    ) -> tuple[np.ndarray, list[int]]:
+        """The same where A_r(μ) is Hermitian positive definite, and the other rows."""
+        loads = combine(phi, self.loads)
+        nested = np.zeros((len(sizes), *loads.shape), loads.dtype)
+        if not nested.size:
+            return nested, []
         if not self.hermitian:
-            return coordinates, list(range(len(theta)))
+            return nested, list(range(len(theta)))
         failed: list[int] = []
-        for part in chunks(len(theta), coordinates.itemsize * coordinates.shape[1] ** 2, most=32):
+        for part in chunks(len(theta), loads.itemsize * loads.shape[1] ** 2, most=32):
             factors = Cholesky(combine(theta[part], self.matrices))
-            coordinates[part] = factors.solve(coordinates[part])
+            for index, size in enumerate(sizes):
+                nested[index, part] = factors.solve(loads[part], size)
             failed += [part.start + row for row in factors.failed]
         if theta.dtype.kind == "c" and theta.imag.any():
             failed = sorted({*failed, *np.flatnonzero(theta.imag.any(axis=1)).tolist()})
-        return coordinates, failed
+        return nested, failed
 
     def derivatives(
         self,
@@ -97,30 +112,40 @@ class MinimalResidual:
 
     def solve(self, theta: np.ndarray, phi: np.ndarray, refine: bool = True) -> np.ndarray:
         """The coordinates, (count, r). Without `refine`, only their residual is accurate."""
-        size, _, rows = self.residual.images.shape
-        coordinates = np.zeros((len(theta), size), self.residual.images.dtype)
-        if coordinates.size:
-            for part in chunks(len(theta), coordinates.itemsize * max(size**2, rows), most=128):
-                coordinates[part] = self._solve_chunk(theta[part], phi[part], refine)
-        return coordinates
+        return self.solve_nested(theta, phi, [len(self.residual.images)], refine)[0]
 
-    def _solve_chunk(self, theta: np.ndarray, phi: np.ndarray, refine: bool) -> np.ndarray:
+    def solve_nested(
+        self, theta: np.ndarray, phi: np.ndarray, sizes: Sequence[int], refine: bool = True
+    ) -> np.ndarray:
+        """The coordinates for each size."""
+        size, _, rows = self.residual.images.shape
+        nested = np.zeros((len(sizes), len(theta), size), self.residual.images.dtype)
+        if nested.size:
+            for part in chunks(len(theta), nested.itemsize * max(size**2, rows), most=128):
+                nested[:, part] = list(self._solve_chunk(theta[part], phi[part], sizes, refine))
+        return nested
+
+    def _solve_chunk(
+        self, theta: np.ndarray, phi: np.ndarray, sizes: Sequence[int], refine: bool
+    ) -> Iterator[np.ndarray]:
         factors = Cholesky(self._normal_matrices(theta))
         load = self.residual.load(phi)
         if len(self.residual.loads) < load.shape[1]:
-            coordinates = factors.solve(self._contract(theta, combine(phi, self._load_products)))
+            products = self._contract(theta, combine(phi, self._load_products))
         else:
-            coordinates = factors.solve(self._adjoint(theta, load))
-        doubtful = np.zeros(len(theta), bool)
-        doubtful[factors.failed] = True
-        if refine:
-            rest = load - self.residual.image(theta, coordinates)
-            step = factors.solve(self._adjoint(theta, rest))
-            coordinates += step
-            doubtful |= ~(row_norms(step) <= _REFINED_ENOUGH * row_norms(coordinates))
-        for row in np.flatnonzero(doubtful):
-            coordinates[row] = least_squares(self.residual.matrix(theta[row]), load[row])
-        return coordinates
+            products = self._adjoint(theta, load)
+        for size in sizes:
+            coordinates, doubtful = factors.solve(products, size), np.zeros(len(theta), bool)
+            doubtful[factors.failed] = True
+            if refine:
+                rest = load - self.residual.image(theta, coordinates)
+                step = factors.solve(self._adjoint(theta, rest), size)
+                coordinates += step
+                doubtful |= ~(row_norms(step) <= _REFINED_ENOUGH * row_norms(coordinates))
+            for row in np.flatnonzero(doubtful) if size else ():
+                matrix = self.residual.matrix(theta[row])[:, :size]
+                coordinates[row, :size] = least_squares(matrix, load[row])
+            yield coordinates
 
     def _adjoint(self, theta: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """V^Θ(μ)ᴴ times one vector for each μ."""

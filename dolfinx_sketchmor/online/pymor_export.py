@@ -34,8 +34,9 @@ class ExportedModel(Model):
     """A stationary pyMOR model whose solutions are the coordinates in the reduced basis.
 
     Parameters keep their names, and are flattened. pyMOR reads a flat vector of all parameters in
-    alphabetical order, so prefer a mapping. The error estimates are the certified bounds; that of
-    a quadratic output is infinite. `output_names` names the rows of ``output``.
+    alphabetical order, so prefer a mapping. The error estimates are the certified bounds, of which
+    a quadratic output's is infinite; without a certificate, they are the model's estimates.
+    `output_names` names the rows of ``output``.
     """
 
     linear = True
@@ -70,8 +71,13 @@ class ExportedModel(Model):
             bounds = evaluation.output_bounds.values()
             found["solution_error_estimate"] = np.array([evaluation.error_bound])
             found["output_error_estimate"] = _column(np.inf if b is None else b for b in bounds)
+        elif evaluation.output_error_estimates is not None:
+            found["solution_error_estimate"] = np.array([evaluation.error_estimate])
+            found["output_error_estimate"] = _column(evaluation.output_error_estimates.values())
         elif quantities & {"solution_error_estimate", "output_error_estimate"}:
-            raise ValueError(f"There is no error estimate. {self.model.why_no_bounds}")
+            raise ValueError(
+                f"There is no error estimate, as there is no reserve. {self.model.why_no_bounds}"
+            )
         if "output_d_mu" in quantities:
             gradients = self.model.output_gradients(flat).values()
             found["output_d_mu"] = OutputDMuResult(

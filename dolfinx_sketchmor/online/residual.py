@@ -41,6 +41,10 @@ class SketchedResidual:
     def _round_off(self) -> np.ndarray:
         return ROUND_OFF * self.load_norms
 
+    def round_off(self, phi: np.ndarray) -> np.ndarray:
+        """The norm below which a residual is only the round-off of its load."""
+        return np.dot(np.abs(phi), self._round_off)
+
     def load(self, phi: np.ndarray) -> np.ndarray:
         """b^Θ(μ), shape (count, k)."""
         return combine(phi, self.loads)
@@ -71,12 +75,16 @@ class SketchedResidual:
         left of a cancelled load is measured against that size, so it does not look like an error.
         """
         residual, load = self.norms(theta, phi, coordinates)
-        weights = np.abs(phi)
-        scale = np.dot(weights, load_scales)
-        is_noise = (load <= ROUND_OFF * scale) | (residual <= np.dot(weights, self._round_off))
+        scale = np.dot(np.abs(phi), load_scales)
+        is_noise = (load <= ROUND_OFF * scale) | (residual <= self.round_off(phi))
         if np.count_nonzero(is_noise):
             load = np.maximum(np.where(is_noise, scale, load), 1e-300)
         return residual, residual / load
+
+    def shortened(self, rows: int) -> SketchedResidual:
+        """The same under its first rows: cheaper, and less precise."""
+        scale = np.sqrt(max(1, self.loads.shape[1] / rows))
+        return SketchedResidual(scale * self.images[:, :, :rows], scale * self.loads[:, :rows])
 
     def truncate(self, size: int) -> SketchedResidual:
         """The same for the first `size` basis vectors."""

@@ -17,5 +17,16 @@ def without_repeats(rows: np.ndarray) -> np.ndarray:
     return rows[list(firsts.values())]
 
 
+def between(rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Random points, each on the line between two of `rows`."""
+    first, second = rng.choice(rows, (2, count))
+    return first + rng.random((count, 1)) * (second - first)
+
+
+def spread(rows: np.ndarray, most: int) -> np.ndarray:
+    """Up to `most` of `rows`, from all over the batch."""
+    return rows[:: -(-len(rows) // most)]
+
+
 def _keys(rows: np.ndarray) -> list[bytes]:
     return [row.tobytes() for row in rows + 0]  # Adding zero turns -0.0 into 0.0.

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..distributed.termination import saving_on_sigterm
 from ..offline.problem import Problem
-from ..offline.settings import Settings
+from ..offline.settings import GOALS, Settings
 from ..offline.training import Training
 from ..parameters.sets import is_among, without_repeats
 from . import folder as folders
@@ -63,10 +63,10 @@ class Checkpoints:
         mu_train = without_repeats(mu_train)
         different = stored.differences(problem.comm, mu_train, settings, own.given_measures)
         is_ahead = stored.steps > own.steps
-        if not different and (is_ahead or settings.tol < own.settings.tol):
+        if not different and (is_ahead or settings.finest < own.settings.finest):
             return _resume(self.folder, problem, settings)
         if not is_ahead:
-            earlier = replace(settings, tol=stored.settings.tol, max_size=stored.settings.max_size)
+            earlier = replace(settings, **{name: getattr(stored.settings, name) for name in GOALS})
             known = is_among(stored.mu_train, np.vstack([own.mu_train, own.dropped]))
             stays = stored.mu_train[is_among(stored.mu_train, mu_train) | ~known]
             stored, points = replace(stored, mu_train=stays), mu_train[: len(stays)]

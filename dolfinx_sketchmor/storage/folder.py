@@ -37,12 +37,13 @@ from .vector_files import read_vectors, stored_cell_names, write_vectors
 
 INDEX = "reduction.npz"
 KIND = "reduction"
-VERSION = 2
+VERSION = 3
 # Spelled out, so that a new or renamed attribute cannot change the format by accident.
 _SETTINGS = (
     *("tol", "max_size", "method", "projection", "embedding", "sketch_size", "seed"),
     *("petsc_options", "dual", "keep_basis"),
 )
+_SETTINGS_SINCE_3 = ("error_tol", "reserve")
 
 
 @dataclass(frozen=True)
@@ -74,11 +75,13 @@ def save(folder: Path, training: Training, parts: ModelParts | None) -> None:
     model, arrays = pack_model(parts) if parts else (None, {})
     arrays |= {"mu_train": training.mu_train, "mu_dropped": training.dropped}
     arrays |= {"mu_fit": fit[0]} if fit else {}
-    digest = theta_digest(training.basis.sketcher, numbering)
+    digest = theta_digest(training.primal.basis.sketcher, numbering)
     arrays["theta_digest"] = digest * (not training.has_foreign_sketches)
     header: dict[str, Any] = {
         "fingerprint": fingerprint(problem, VERSION),
-        "settings": {name: getattr(training.settings, name) for name in _SETTINGS},
+        "settings": {
+            name: getattr(training.settings, name) for name in _SETTINGS + _SETTINGS_SINCE_3
+        },
         "given_basis": training.given_measures,
         "fit": None if fit is None else {"tol": fit[1]},
         "model": model,
@@ -153,7 +156,8 @@ def _request(archive: Archive, problem: Problem) -> Request:
             points = read_scalars(archive, "mu_fit", None, width)
             require_integer("the size of the fit", len(points), 1)
         fit = points, require_number("the tol of the fit", entry["tol"])
-    settings = Settings(**{name: header["settings"][name] for name in _SETTINGS})
+    names = _SETTINGS + _SETTINGS_SINCE_3 * (archive.version > 2)
+    settings = Settings(**{name: header["settings"][name] for name in names})
     given = [[float(real), float(imag), float(n)] for real, imag, n in header["given_basis"]]
     steps = FORMATS[problem.methods[settings.method]](header, 0).steps()
     steps += sum(MethodFormat(header, i).steps() for i in range(1, len(header["spaces"])))
@@ -199,7 +203,9 @@ def load(folder: Path, problem: Problem, given: bool = False) -> tuple[Training,
     _has_index(problem.comm, folder)
     request = _read_request(folder, problem)
     mu_train, settings = request.mu_train, request.settings
-    problem = with_stored_cells(folder, problem).fitted(*(request.fit or (mu_train, settings.tol)))
+    problem = with_stored_cells(folder, problem).fitted(
+        *(request.fit or (mu_train, settings.finest))
+    )
     comm, numbering = problem.comm, problem.space.numbering
     ours = fingerprint(problem, request.version)
     with collectively(comm), read_archive(folder / INDEX, KIND, VERSION) as archive:
@@ -225,7 +231,7 @@ def load(folder: Path, problem: Problem, given: bool = False) -> tuple[Training,
     training.given_measures = request.given_measures
     for name, own_rows in zip(dict.fromkeys(names), rows[1:], strict=True):
         training.duals[name] = training.new_dual(name, own_rows)
-    current = theta_digest(training.basis.sketcher, numbering)
+    current = theta_digest(training.primal.basis.sketcher, numbering)
     training.has_foreign_sketches = not same_theta(current, digest)
     with collectively(comm), _reopened(folder, header) as archive:
         stores, parts = _unpack_state(archive, training), _stored_model(archive, training)
@@ -252,7 +258,13 @@ def _stored_model(archive: Archive, training: Training) -> ModelParts | None:
     parts, system = unpack_model(archive, archive.header["model"]), training.problem.system
     stored = parts.size, parts.parameters.shapes, list(parts.outputs), list(parts.duals)
     duals = [name for name in system.outputs if name in training.duals]
-    if stored != (len(training.basis), system.parameters.shapes, [*system.outputs], duals):
+    has_reserve = not parts.wider or parts.wider.size == len(training.primal.basis)
+    if not has_reserve or stored != (
+        training.primal.size,
+        system.parameters.shapes,
+        [*system.outputs],
+        duals,
+    ):
         raise ValueError("its model and its bases do not match")
     if parts.certificate and isinstance(parts.certificate.stability, GivenStability):
         formula, count = parts.certificate.stability.formula, len(system.parameters.labels)

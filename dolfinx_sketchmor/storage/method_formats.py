@@ -41,14 +41,19 @@ class MethodFormat(Generic[M]):
         arrays[f"{self.prefix}.errors"] = np.array([step.error for step in history], float)
         # Version 1 has the greedy's entries whatever the method is.
         arrays[f"{self.prefix}.stale"] = np.full(len(method.mu_train), np.inf)
+        if method.stopping.interpolation_gains is not None:
+            arrays[f"{self.prefix}.interpolation_gains"] = method.stopping.interpolation_gains
         self.entry |= {
             "size": len(basis),
             "rows": basis.sketcher.rows,
             "projection": basis.projection_name,
             "presumes_definite": basis.presumes_definite,
             "worst": method.worst,
-            "true_error": 0.0,
-            "understatement": 0.0,
+            "reserve": method.spare,
+            "estimated": method.stopping.estimated,
+            "understatement": method.stopping.understatement,
+            "mismatch": method.mismatch,
+            "given": isinstance(method, GivenBasis),
             "finished": method.finished,
         }
         return []
@@ -68,8 +73,20 @@ class MethodFormat(Generic[M]):
             Step(index + 1, None if np.isnan(mu).any() else mu, float(error))
             for index, (mu, error) in enumerate(zip(chosen, errors, strict=True))
         ]
-        worst, method.finished = entry["worst"], _flag(entry["finished"])
-        method.worst = None if worst is None else require_number("an error", worst)
+        if archive.version < 3:  # No reserve, and a true error in place of the estimate.
+            entry = entry | {
+                "reserve": 0,
+                "estimated": entry["true_error"] or None,
+                "mismatch": None,
+            }
+        method.spare = require_integer("the reserve", entry["reserve"], 0, size)
+        method.worst, method.finished = _optional(entry["worst"]), _flag(entry["finished"])
+        method.mismatch = _optional(entry["mismatch"])
+        method.stopping.estimated = _optional(entry["estimated"])
+        method.stopping.understatement = require_number("a ratio", entry["understatement"])
+        if (name := f"{prefix}.interpolation_gains") in archive:
+            count = 1 + len(basis.system.outputs)
+            method.stopping.interpolation_gains = archive.array(name, (count,), "real")
         return []
 
 
@@ -79,8 +96,6 @@ class _GreedyFormat(MethodFormat[Greedy]):
         arrays[f"{self.prefix}.stale"] = method.stale
         if method.confirmed is not None:
             arrays[f"{self.prefix}.confirmed"] = method.confirmed
-        self.entry["true_error"] = method.stopping.true_error
-        self.entry["understatement"] = method.stopping.understatement
         return stores
 
     def unpack(self, method: Greedy, archive: Archive) -> list[tuple[VectorStore | None, int]]:
@@ -88,8 +103,6 @@ class _GreedyFormat(MethodFormat[Greedy]):
         method.stale = archive.array(f"{self.prefix}.stale", shape, "real", finite=False).copy()
         if f"{self.prefix}.confirmed" in archive:
             method.confirmed = archive.array(f"{self.prefix}.confirmed", shape, "real").copy()
-        method.stopping.true_error = require_number("an error", self.entry["true_error"])
-        method.stopping.understatement = require_number("a ratio", self.entry["understatement"])
         return super().unpack(method, archive)
 
 
@@ -118,17 +131,23 @@ class _PodFormat(MethodFormat[Pod]):
 
 FORMATS: dict[type[Method], type[MethodFormat]] = {
     Greedy: _GreedyFormat,
-    GivenBasis: MethodFormat,
+    GivenBasis: _GreedyFormat,
     Pod: _PodFormat,
     ExactPod: _PodFormat,
 }
 
 
 def is_untrained(archive: Archive) -> bool:
-    """Whether the primal basis is finished, and the greedy has neither added to it nor checked."""
+    """Whether the greedy has neither added to the user's own basis nor checked it."""
     entry = archive.header["spaces"][0]
+    if archive.version > 2:
+        return _flag(entry["given"])
     chosen = archive.array("space0.chosen", (None, None), finite=False)
     return entry["finished"] and not entry["true_error"] and bool(np.isnan(chosen).all())
+
+
+def _optional(value: Any) -> float | None:
+    return None if value is None else require_number("an error", value)
 
 
 def _flag(value: Any) -> bool:

@@ -65,6 +65,7 @@ class SketchIdentity(NamedTuple):
             sketches.vectors,
             sketches.images[:, np.argsort(operator)],
             sketches.outputs[:, np.argsort(columns)],
+            sketches.fields,
         )
 
 
@@ -110,13 +111,22 @@ def _unpacked(
 
 def pack_sketches(prefix: str, sketches: Sketches) -> dict[str, np.ndarray]:
     """The arrays of some sketches, by their names in a file."""
-    return {f"{prefix}.{name}": array for name, array in zip(_SKETCHES, sketches, strict=True)}
+    arrays = {f"{prefix}.{name}": getattr(sketches, name) for name in _SKETCHES}
+    if sketches.fields.size and not np.isnan(sketches.fields).any():
+        arrays[f"{prefix}.fields"] = sketches.fields
+    return arrays
 
 
 def unpack_sketches(archive: Archive, prefix: str, count: int, like: Sketches) -> Sketches:
-    """`count` sketches in the shapes of `like`."""
-    named = pack_sketches(prefix, like).items()
-    return Sketches(*(read_scalars(archive, name, count, *a.shape[1:]) for name, a in named))
+    """`count` sketches in the shapes of `like`. Those of the fields are NaN if there are none."""
+
+    def read(name: str) -> np.ndarray:
+        shape = count, *getattr(like, name).shape[1:]
+        if name in _SKETCHES or f"{prefix}.{name}" in archive:
+            return read_scalars(archive, f"{prefix}.{name}", *shape)
+        return np.full(shape, np.nan, SCALAR)
+
+    return Sketches(*map(read, like._fields))
 
 
 def read_scalars(archive: Archive, name: str, *shape: int | None) -> np.ndarray:

@@ -128,6 +128,23 @@ class AffineSystem:
                 entries += weight * vector.array_r.real
         return self.comm.allreduce(bool((entries[self.layout.free] > 0).all()), MPI.LAND)
 
+    @property
+    def judged_fields(self) -> np.ndarray:
+        """Masks of the fields that must each be accurate; none if only the whole must."""
+        masks = self.layout.field_masks
+        return masks if self.judges_fields and len(masks) > 1 else masks[:0]
+
+    @cached_property
+    def lifting_grams(self) -> np.ndarray:
+        """The inner products of the liftings: whole, and then within each judged field."""
+        liftings, matrix = self.vectors(self.lifting), self.inner_product.matrix
+        with destroying(matrix.getDiagonal()) as (vector,):
+            # A constant has no seminorm, but its round-off has.
+            noise = np.finfo(float).eps * np.abs(vector.array_r) * liftings
+        images = (multiply([matrix], liftings)[:, 0] + noise).conj().T
+        masks = [True, *self.judged_fields]
+        return summed(self.comm, np.array([(mask * liftings) @ images for mask in masks]))
+
     def vectors(self, terms: AffineSum) -> np.ndarray:
         """The vectors of the load, the lifting or a linear output, as a block."""
         block = np.array([vec.array_r for vec in terms.tensors], self.parameters.dtype)
@@ -151,6 +168,20 @@ class AffineSystem:
         if name in self.quadratic:
             return summed(self.comm, np.vecdot(block[:, None], multiply(output.tensors, block)))
         return summed(self.comm, block @ self.vectors(output).T)
+
+    def output(self, name: str, mu: np.ndarray, values: np.ndarray) -> complex:
+        """An output of a whole solution."""
+        weights = self.outputs[name].coefficients(mu[None])[0]
+        return weights @ self.output_terms(name, values[None])[0]
+
+    def where_defined(self, mu: np.ndarray) -> np.ndarray:
+        """The rows of `mu` at which all coefficients are finite."""
+        sums = self.operator, self.load, self.lifting, *self.outputs.values()
+        is_finite = np.ones(len(mu), bool)
+        for formulas in (self.interpolation_errors, *(terms.coefficients for terms in sums)):
+            for values in formulas.unchecked(mu):
+                is_finite &= np.isfinite(values)
+        return mu[self.comm.bcast(is_finite)]
 
     def reordered(self, orders: list[list[int]]) -> AffineSystem:
         """The same with the terms of the operator, load, lifting and outputs in these orders."""

@@ -92,7 +92,7 @@ SketchedReducedBasis(problem.forms, problem.sample(12), **options)
         assert SketchedReducedBasis.load(tmp_path, flow().forms).size == 3
     solves.count = 3
     assert_same_model(train(checkpoint=tmp_path), unbroken)
-    assert solves.count == unbroken.size + 1
+    assert solves.count == len(unbroken._training.primal.basis)
     assert len(os.listdir(tmp_path)) == 3
 
 

@@ -69,7 +69,7 @@ def spoil_a_sketch(rb):
 FAULTS = {
     "model": lambda rb: setattr(rb, "_parts", rb._parts.truncate(1)),
     "history": lambda rb: rb._training.primal.history.pop(),
-    "vectors": lambda rb: rb._basis.extend(rb._basis[0][None]),
+    "vectors": lambda rb: rb._training.primal.basis.kept.extend(rb._basis[0][None]),
     "sketch": spoil_a_sketch,
 }
 

@@ -95,7 +95,7 @@ def test_sigterm_does_not_wait_for_an_iterative_solve(kind, own_handler, shared_
 
     signal.signal(signal.SIGTERM, handler)
     endless = {"ksp_type": "richardson", "pc_type": "none", "ksp_richardson_scale": 1e-12}
-    rb = train()
+    rb = train(reserve=0)
     solves.before[solves.count + 1] = terminate
     with pytest.raises(kind, match="terminated"):
         rb.extend(

@@ -15,6 +15,7 @@ from scipy.linalg import solve_triangular
 from ...formulas.coefficients import Coefficients
 from ...formulas.expressions import ZERO, Expression, apply, table
 from ...online.parts import DOUBTFUL_INTERPOLATION
+from ...parameters.sets import between
 from ..split_form import Expansion
 from ..splitting.scalarize import UnsupportedExpression
 from .factor_values import FactorValues
@@ -68,9 +69,8 @@ def interpolate(
     expansion, chosen = builder.expansion(), factor.at(builder.points)
 
     # Between the training points: an honest error, and the places where it shows.
-    first, second = rng.choice(mu_train, (2, _CHECK_POINTS))
-    between = first + rng.random((_CHECK_POINTS, 1)) * (second - first)
-    gap = builder.absorb(between, np.inf, size, skip_undefined=True)
+    unseen = between(mu_train, _CHECK_POINTS, rng)
+    gap = builder.absorb(unseen, np.inf, size, skip_undefined=True)
     summary = f"an error of {error:.1e} on the training set and {gap:.1e} between its points"
     if gap > _USELESS:
         raise UnsupportedExpression(
@@ -81,7 +81,7 @@ def interpolate(
         warnings.warn(
             f"{factor.text} is interpolated with {summary}. Use a denser mu_train.", stacklevel=2
         )
-    builder.absorb(between, 1e-14, size + _CHECK_POINTS, skip_undefined=True)
+    builder.absorb(unseen, 1e-14, size + _CHECK_POINTS, skip_undefined=True)
     return Interpolant(
         expansion, builder.indicator(size, chosen), f"{factor.text}: {size} terms, {summary}"
     )

@@ -13,6 +13,7 @@ from mpi4py import MPI
 import numpy as np
 from ufl.core.expr import Expr
 
+from ...parameters.sets import spread
 from ...system.terms import LocalTerm
 from ..guard import interpolation_error
 from ..split_form import SplitForm
@@ -40,7 +41,7 @@ def interpolate_forms(
     tol: float,
 ) -> InterpolatedForms:
     """The forms by argument, with each of `factors` replaced, for a model that aims at `tol`."""
-    checked = mu_train[:: -(-len(mu_train) // _CHECKED_POINTS)]
+    checked = spread(mu_train, _CHECKED_POINTS)
 
     def attempt(tolerance: float) -> InterpolatedForms:
         interpolants = {}

@@ -1,0 +1,42 @@
+"""How much the error of interpolated factors harms the solution, by a few exact solves."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from ..parameters.sets import between
+from ..solvers.failures import SolveError
+from .problem import Problem, Solver
+from .settings import Settings
+from .sketcher import Stream, seed_for
+
+_CANDIDATES = 24
+_PROBES = 3
+
+
+def interpolation_gains(
+    problem: Problem, solver: Solver, mu_train: np.ndarray, settings: Settings
+) -> np.ndarray | None:
+    """`ErrorScales.interpolation_gains`: the largest at some badly interpolated points."""
+    system, rng = problem.system, np.random.default_rng(seed_for(settings.seed, Stream.BETWEEN))
+    points = system.where_defined(between(mu_train, _CANDIDATES, rng))
+    errors = system.comm.bcast(system.interpolation_errors(points).real.max(axis=1))
+    gains = []
+    for index in np.argsort(-errors)[: min(_PROBES, np.count_nonzero(errors))]:
+        # Nobody has promised that the problem is well posed between the training points.
+        with suppress(SolveError, ValueError):
+            gains.append(_harm(problem, solver, points[index], settings) / errors[index])
+    return system.comm.bcast(np.max(gains, axis=0)) if gains else None
+
+
+def _harm(problem: Problem, solver: Solver, mu: np.ndarray, settings: Settings) -> np.ndarray:
+    """The error of the field and of each output, for a solution that is scaled to norm one."""
+    system, ours = problem.system, problem.lifted(mu, solver.solve(mu))
+    with problem.solved(mu, solver, settings.petsc_options) as full:
+        error, size = system.inner_product.norms(np.array([full.values - ours, full.values]))
+        size = size or np.inf
+        harms = [error / size]
+        for name in system.outputs:
+            gap = full.system.output(name, mu, full.values) - system.output(name, mu, ours)
+            harms.append(abs(gap) / size ** (2 if name in system.quadratic else 1))
+    return np.array(harms)

@@ -1,0 +1,117 @@
+"""How many vectors the reserve needs, and what it estimates during training."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..online.dense import row_norms
+from .basis import Basis
+from .settings import Settings
+from .sketcher import NEGLIGIBLE
+from .sweep import Indicator
+
+# Whatever is smaller than this, relative to the solution, may be the error of the full solve.
+NOISE = 1e-9
+# By which factor the estimate may miss before the reserve grows, and before the user is warned.
+_TOLERATED_FACTOR = 1.5
+_DOUBTFUL_FACTOR = 2.0
+_UNTESTED = 1e300
+# An output is one number, so what the reserve leaves of the error is not averaged out in it.
+_SHARE_FOR_OUTPUTS = 0.3
+_MOST_FOR_OUTPUTS = 24
+
+
+class Tests(NamedTuple):
+    """The estimate against true errors.
+
+    Attributes:
+        factors: By how much it misses their norms, up or down.
+        shares: How much of each error vector it misses.
+    """
+
+    factors: np.ndarray
+    shares: np.ndarray
+
+    @property
+    def mismatch(self) -> float:
+        """The typical factor."""
+        return float(np.median(self.factors)) if len(self.factors) else _UNTESTED
+
+
+def doubts(mismatch: float | None, count: int) -> list[str]:
+    """A warning if a reserve of `count` vectors has failed its last tests."""
+    if mismatch is None or mismatch <= _DOUBTFUL_FACTOR:
+        return []
+    finding = f"missed the true error by a factor of {mismatch:.2g} in full solves"
+    if mismatch == _UNTESTED:
+        finding = "could not be tested"
+    return [
+        f"With a reserve of {count}, the error estimates {finding}. Do not rely on them: check "
+        f"with validate, or call extend(reserve={2 * count + 2})."
+    ]
+
+
+def has_room(basis: Basis) -> bool:
+    """Whether the sketch has rows enough for another vector that nobody has asked for."""
+    return len(basis) < basis.sketcher.rows // 2
+
+
+def shortfall(basis: Basis, size: int, tests: Callable[[], Tests]) -> int:
+    """How many vectors the reserve behind the first `size` lacks before it is tested again."""
+    count = len(basis) - size
+    if count < (least := size // 3 + 2):
+        return min(least - count, basis.sketcher.rows // 2 - len(basis))
+    if count >= size + 20:  # It does not help.
+        return 0
+    factors, shares = tests()
+    is_for_outputs = bool(basis.system.outputs) and count < _MOST_FOR_OUTPUTS
+    is_off = factors.max(initial=0) > _TOLERATED_FACTOR
+    return int(is_off or (is_for_outputs and shares.max(initial=0) > _SHARE_FOR_OUTPUTS))
+
+
+def relative_errors(basis: Basis, size: int, settings: Settings) -> Indicator:
+    """The estimated relative error on the first `size` vectors, in the field that is worst."""
+    solve, scales, psi = basis.error_estimator(), basis.scales(), basis.system.lifting.coefficients
+    # A field that should be zero holds whatever the solver leaves.
+    least_share = np.clip(100 * _solver_noise(settings), NOISE, 0.1)
+
+    def worst_field(mu: np.ndarray) -> np.ndarray:
+        errors, sizes = scales.norms(psi(mu), *solve(mu, size, len(basis)))
+        counts = (sizes > least_share * sizes[0]) & (errors > NEGLIGIBLE * sizes[0])
+        counts[0] = sizes[0] > 0
+        return np.divide(errors, sizes, out=np.zeros(errors.shape), where=counts).max(axis=0)
+
+    return worst_field if len(basis) else lambda mu: np.zeros(len(mu))
+
+
+def _solver_noise(settings: Settings) -> float:
+    return float((settings.petsc_options or {}).get("ksp_rtol") or 0)
+
+
+def tested(
+    basis: Basis,
+    size: int,
+    settings: Settings,
+    mu: np.ndarray,
+    solutions: np.ndarray,
+    widths: Sequence[int],
+) -> Tests:
+    """The estimate for the first `size` vectors against the true error, at each row of `mu`.
+
+    `solutions` are the sketches of the full solutions there, under the estimate's rows. The
+    estimate uses as many vectors as `widths` says: one number for each row, or one for all.
+    """
+    solve, scales = basis.error_estimator(), basis.scales()
+    found = [
+        solve(rows, size, w) for rows, w in zip(np.split(mu, len(widths)), widths, strict=True)
+    ]
+    coordinates, errors = map(np.vstack, zip(*found, strict=True))
+    true = solutions - coordinates @ basis.checking
+    psi = basis.system.lifting.coefficients(mu)
+    estimates, sizes = (norms[0] for norms in scales.norms(psi, coordinates, errors))
+    floor = max(NOISE, _solver_noise(settings)) * sizes + 1e-300
+    norms = np.maximum(row_norms(true), floor)
+    ratios = np.maximum(estimates, floor) / norms
+    shares = np.maximum(row_norms(true - errors @ basis.checking) - floor, 0) / norms
+    return basis.system.comm.bcast(Tests(np.maximum(ratios, 1 / ratios), shares))
