@@ -77,10 +77,10 @@ sketch = sketch.allgather(world)
 model, summary = sketch.pod(tol=tol)
 say(summary, model)
 
-# 6. There are no fields, but outputs and residual estimates for any value.
+# 6. There are no fields, but outputs and error estimates for any value.
 test = model.evaluate(ranges.sample(1000, seed=1))
 say(
-    f"largest relative residual at 1,000 new values: {test.relative_residual.max():.1e}",
+    f"largest estimated error at 1,000 new values: {test.relative_error_estimate.max():.1e}",
     f"mean temperature for κ = 1: {model.evaluate([1] * 8).outputs['mean'].real:.5f} (exact: 0.75)",
 )
 

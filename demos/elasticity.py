@@ -75,7 +75,7 @@ ranges = ParameterRanges(
         "traction": Uniform(-1e5, 1e5, shape=3),
     }
 )
-rb = SketchedReducedBasis(forms, ranges.sample(training_size), tol=1e-3)
+rb = SketchedReducedBasis(forms, ranges.sample(training_size), error_tol=1e-3)
 say(rb, rb.validate(ranges.sample(5, seed=1)))
 
 # 5. A batch of queries: entries without a leading axis hold for all of them.

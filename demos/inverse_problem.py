@@ -107,7 +107,9 @@ say(
 )
 
 # 5. Propagate. Queries do not communicate, so each rank takes a share. Taking that in parts bounds
-#    the memory, as an Evaluation also holds the coefficients of every sample.
+#    the memory, as an Evaluation also holds the coefficients of every sample. Without its
+#    reserve, the model estimates no errors and is twice as fast.
+model = model.truncate(model.size, reserve=0)
 samples = np.exp(np.random.default_rng(2).multivariate_normal(fit.x, covariance, sample_count))
 own = samples[comm.rank :: comm.size]
 start = time.perf_counter()

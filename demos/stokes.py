@@ -78,7 +78,7 @@ say(forms)
 ranges = ParameterRanges(
     {"length": Uniform(0.5, 2), "shift": Uniform(-0.5, 0.5), "flow": Uniform(0.5, 2)}
 )
-rb = SketchedReducedBasis(forms, ranges.sample(training_size), tol=1e-4)
+rb = SketchedReducedBasis(forms, ranges.sample(training_size), error_tol=1e-4)
 say(rb, rb.validate(ranges.sample(5, seed=1)))
 
 # 5. What a bend costs. Without one, Poiseuille's law gives 12 × flow × the whole length, 42.

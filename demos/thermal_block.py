@@ -69,17 +69,20 @@ forms = ParametricForms(
 )
 say(forms)
 
-# 3. Train. With tol=0 the greedy runs to max_size; a positive tol stops it when it is met.
+# 3. Train. With tol=0 the greedy runs to max_size; error_tol would stop it when that is met.
+# The reserve are further vectors, which only serve to estimate the error.
 ranges = ParameterRanges({"kappa": LogUniform(0.1, 10, shape=8)})
-rb = SketchedReducedBasis(forms, ranges.sample(training_size), tol=0, max_size=basis_size)
+mu_train = ranges.sample(training_size)
+rb = SketchedReducedBasis(forms, mu_train, tol=0, max_size=basis_size, reserve=basis_size // 3)
 say(rb)
 
-# 4. Ask. A query involves nothing of the size of the mesh, and estimates its own residual.
+# 4. Ask. A query involves nothing of the size of the mesh, and estimates its own error.
 mu = {"kappa": [0.2, 1, 5, 0.5, 8, 2, 0.3, 1]}
 answer = rb.evaluate(mu)
 say(
-    f"mean temperature {answer.outputs['mean'].real:.6f}, "
-    f"relative residual {answer.relative_residual:.1e}"
+    f"mean temperature {answer.outputs['mean'].real:.6f} "
+    f"± {answer.output_error_estimates['mean']:.0e}, "
+    f"field to about {answer.relative_error_estimate:.0e}"
 )
 
 # 5. Compare with full solves at values that training never saw.

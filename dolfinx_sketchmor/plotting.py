@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .parameters.sets import spread
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -18,15 +20,29 @@ if TYPE_CHECKING:
 
 __all__ = ["convergence", "error_against_estimate", "singular_values"]
 
+_POINTS = 500
+_SIZES = 30
+
 
 def convergence(rb: SketchedReducedBasis, ax: Axes | None = None) -> Axes:
-    """Plot the error on the training set against the size of the basis, and return the axes."""
+    """Plot the error on the training set against the size of the basis, and return the axes.
+
+    That is the largest estimated error at up to 500 training points, if `rb` has a reserve; and
+    what `tol` is compared with.
+    """
     _require("rb", rb, "history", "a SketchedReducedBasis")
     steps = [step for step in rb.history if step.error > 0]
-    ax = _axes(ax)
-    ax.plot([step.size for step in steps], [step.error for step in steps], ".-")
     quantity = "largest relative residual" if rb.pod is None else "relative RMS error of snapshots"
-    return _against_size(ax, "basis size", quantity)
+    ax, mu = _axes(ax), spread(rb.mu_train, _POINTS)
+    has_estimates = rb.size and rb.evaluate(mu[:1]).error_estimate is not None
+    if has_estimates:
+        sizes = np.unique(np.linspace(1, rb.size, _SIZES).round().astype(int))
+        errors = [rb.model.truncate(n).evaluate(mu).relative_error_estimate.max() for n in sizes]
+        ax.plot(sizes, errors, ".-", label="largest estimated error")
+    ax.plot([step.size for step in steps], [step.error for step in steps], ".-", label=quantity)
+    if has_estimates:
+        ax.legend()
+    return _against_size(ax, "basis size", "relative error" if has_estimates else quantity)
 
 
 def singular_values(rb: SketchedReducedBasis | PodSummary, ax: Axes | None = None) -> Axes:
@@ -48,15 +64,19 @@ def singular_values(rb: SketchedReducedBasis | PodSummary, ax: Axes | None = Non
 
 
 def error_against_estimate(validation: Validation, ax: Axes | None = None) -> Axes:
-    """Plot the residual estimate, and any bound, over the true error, and return the axes.
+    """Plot the estimates, and any bound, over the true error, and return the axes.
 
     A bound lies above the diagonal. The residual differs from the error by the operator's scale.
     """
     _require("validation", validation, "evaluation", "the result of rb.validate")
     evaluation = validation.evaluation
-    series = {"residual estimate": evaluation.residual_norm, "error bound": evaluation.error_bound}
+    series = {
+        "error estimate": evaluation.error_estimate,
+        "residual estimate": evaluation.residual_norm,
+        "error bound": evaluation.error_bound,
+    }
     ax = _axes(ax)
-    for (label, values), marker in zip(series.items(), "o^", strict=True):
+    for (label, values), marker in zip(series.items(), "o+^", strict=True):
         if values is not None:
             shown = (validation.errors > 0) & (values > 0) & np.isfinite(values)
             ax.plot(validation.errors[shown], values[shown], marker, markersize=4, label=label)

@@ -111,14 +111,13 @@ def moving_source():
     return Problem(a, L, parameters, [0.2, 0.1], [0.8, 100], bcs, outputs)
 
 
-def resonances(damping=0):
-    """A membrane across some fifteen of its resonances."""
+def resonances():
+    """An undamped membrane across a dozen resonances, which move with its density."""
     V, u, v, x = scalar_space(unit_mesh(WORLD, 16, 2), 2)
-    k = constant(V.mesh, 1)
-    density = (1 + x[0] * x[1]) * (1 + 1j * damping if damping else 1)
-    a = (inner(grad(u), grad(v)) - k**2 * density * inner(u, v)) * dx
+    k, slope = constant(V.mesh, 1), constant(V.mesh, 1)
+    a = (inner(grad(u), grad(v)) - k**2 * (1 + slope * x[0] * x[1]) * inner(u, v)) * dx
     L, outputs = inner(x[1] ** 2, v) * ds, {"moment": x[0] * u * dx}
-    return Problem(a, L, {"k": k}, 0, 12, zero_on(V, (0, 0)), outputs)
+    return Problem(a, L, {"k": k, "slope": slope}, [1, 0], [11, 1], zero_on(V, (0, 0)), outputs)
 
 
 def rod(damping=0):

@@ -71,7 +71,7 @@ CASES = {
 def answers(model):
     result = model.evaluate(MU_TEST)
     found = {"mu": MU_TEST} | vars(result)
-    for key in ("outputs", "output_bounds"):
+    for key in ("outputs", "output_bounds", "output_error_estimates"):
         found |= {f"{key}.{name}": value for name, value in (found.pop(key) or {}).items()}
     return {
         key: None if value is None else [np.real(value).tolist(), np.imag(value).tolist()]
@@ -83,7 +83,8 @@ def write(name, arguments, options, keep_folder):
     model_path = DATA / f"model_v{model_file.VERSION}_{BUILD}_{name}.npz"
     folder_path = DATA / f"reduction_v{folder.VERSION}_{BUILD}_{name}"
     forms = stored_problem(**arguments).forms
-    rb = SketchedReducedBasis(forms, MU_TRAIN, tol=0, max_size=2, sketch_size=24, **options)
+    options = options | {"tol": 0, "max_size": 2, "reserve": 3, "sketch_size": 32}
+    rb = SketchedReducedBasis(forms, MU_TRAIN, **options)
     if name != "interpolated":
         rb.certify(0.01)
     for path, item in [(model_path, rb.model), (folder_path, rb)][: 1 + keep_folder]:

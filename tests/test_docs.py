@@ -87,5 +87,5 @@ def test_readme_example_runs_from_a_wheel_and_git_installs_the_same(tmp_path, ru
     assert files(from_git) == files(target)
     check = f"import dolfinx_sketchmor as s; assert s.__file__.startswith({str(target)!r})\n"
     printed = run_python(check + program(README), env={"PYTHONPATH": target}, cwd=tmp_path)
-    size, _, residual = map(float, printed.split())
-    assert size < 20 and residual < 1e-5
+    size, _, error = map(float, printed.split())
+    assert size < 20 and error < 1e-6

@@ -34,6 +34,19 @@ def test_convergence(ax, method, label):
     assert ax.get_yscale() == "log"
 
 
+def test_the_error_comes_first_where_it_is_estimated(ax):
+    problem = dense("thermal_block").problem
+    rb = SketchedReducedBasis(problem.forms, mu := problem.sample(20), error_tol=1e-2)
+    sizes, errors = plotting.convergence(rb, ax).lines[0].get_data()
+    assert sizes.tolist() == [step.size for step in rb.history]
+    assert errors[-1] == pytest.approx(rb.validate(mu).relative_errors.max(), rel=0.2)
+    assert ax.lines[1].get_ydata().tolist() == [step.error for step in rb.history]
+
+    validation = rb.validate(problem.sample(4, seed=1))
+    first = plotting.error_against_estimate(validation, Figure().subplots()).lines[0]
+    assert np.array_equal(first.get_ydata(), validation.evaluation.error_estimate)
+
+
 def test_singular_values_of_a_basis_or_a_summary(ax):
     rb = train(method="pod")
     values = rb.pod.singular_values

@@ -68,6 +68,13 @@ def test_exported_model_can_be_renamed_cached_and_pickled(unordered):
         assert np.array_equal(copy.output(mu), exported.output(mu))
 
 
+def test_without_a_certificate_they_are_the_estimates():
+    model, mu = train(dense("thermal_block").problem).model.truncate(2), [1, 2, 3, 4]
+    exported, ours = model.to_pymor(), model.evaluate(mu)
+    assert exported.estimate_error(mu).tolist() == [ours.error_estimate]
+    assert exported.estimate_output_error(mu)[0, 0] == ours.output_error_estimates["mean"]
+
+
 def test_model_without_outputs():
     exported = train(replace(dense("thermal_block").problem, outputs={})).model.to_pymor()
     assert exported.output([1, 2, 3, 4]).shape == (0, 1)

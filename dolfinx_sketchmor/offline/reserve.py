@@ -60,12 +60,14 @@ def has_room(basis: Basis) -> bool:
 def shortfall(basis: Basis, size: int, tests: Callable[[], Tests]) -> int:
     """How many vectors the reserve behind the first `size` lacks before it is tested again."""
     count = len(basis) - size
-    if count < (least := size // 3 + 2):
+    if count < (least := size // 4 + 2):
         return min(least - count, basis.sketcher.rows // 2 - len(basis))
     if count >= size + 20:  # It does not help.
         return 0
     factors, shares = tests()
-    is_for_outputs = bool(basis.system.outputs) and count < _MOST_FOR_OUTPUTS
+    # Galerkin orthogonality takes a part of an output's error away, which other projections keep.
+    most = max(_MOST_FOR_OUTPUTS, 0 if basis.projection_name == "galerkin" else 2 * size // 3)
+    is_for_outputs = bool(basis.system.outputs) and count < most
     is_off = factors.max(initial=0) > _TOLERATED_FACTOR
     return int(is_off or (is_for_outputs and shares.max(initial=0) > _SHARE_FOR_OUTPUTS))
 

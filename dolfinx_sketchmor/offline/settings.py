@@ -98,6 +98,11 @@ class Settings:
         return min(filter(None, (self.tol, self.error_tol)), default=0.0)
 
     @property
+    def fit_tol(self) -> float:
+        """The `tol` that the forms are fitted for. An error is more sensitive than a residual."""
+        return min(self.finest, (self.error_tol or np.inf) / 10)
+
+    @property
     def heeds_tol(self) -> bool:
         """Whether `tol` is a goal. Beside `error_tol`, 0 means that it is none."""
         return bool(self.tol) or not self.error_tol

@@ -61,7 +61,7 @@ class Training:
     ) -> Training:
         """Nothing trained yet; or with the span of `vectors` as the basis, if there are any."""
         start, method = perf_counter(), GivenBasis if vectors else problem.methods[settings.method]
-        problem = problem.fitted(mu_train, settings.finest)
+        problem = problem.fitted(mu_train, settings.fit_tol)
         problem.require_unambiguous(mu_train)
         rows = method.rows(settings, len(vectors))
         method.require_room(problem, mu_train, settings, rows, len(vectors))
@@ -178,8 +178,8 @@ class Training:
         if is_cut_short and has_goal:
             return self.change_solver(settings)  # It goes on exactly where it was.
         problem, earlier = self.problem, self.mu_train
-        if not is_among(mu_train, earlier).all() or settings.finest < self.settings.finest:
-            problem = problem.refitted(mu_train, settings.finest)
+        if not is_among(mu_train, earlier).all() or settings.fit_tol < self.settings.fit_tol:
+            problem = problem.refitted(mu_train, settings.fit_tol)
             problem.require_unambiguous(mu_train)
         rows = self.primal.rows(settings, len(self.basis))
         self.primal.require_room(problem, mu_train, settings, rows, len(self.basis))

@@ -63,7 +63,7 @@ class Checkpoints:
         mu_train = without_repeats(mu_train)
         different = stored.differences(problem.comm, mu_train, settings, own.given_measures)
         is_ahead = stored.steps > own.steps
-        if not different and (is_ahead or settings.finest < own.settings.finest):
+        if not different and (is_ahead or settings.fit_tol < own.settings.fit_tol):
             return _resume(self.folder, problem, settings)
         if not is_ahead:
             earlier = replace(settings, **{name: getattr(stored.settings, name) for name in GOALS})

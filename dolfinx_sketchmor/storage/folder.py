@@ -204,7 +204,7 @@ def load(folder: Path, problem: Problem, given: bool = False) -> tuple[Training,
     request = _read_request(folder, problem)
     mu_train, settings = request.mu_train, request.settings
     problem = with_stored_cells(folder, problem).fitted(
-        *(request.fit or (mu_train, settings.finest))
+        *(request.fit or (mu_train, settings.fit_tol))
     )
     comm, numbering = problem.comm, problem.space.numbering
     ours = fingerprint(problem, request.version)

@@ -41,3 +41,15 @@ def test_distributed_pod_demo_gives_one_model_for_one_and_two_groups(run_python,
     np.testing.assert_allclose(*answers, rtol=1e-9)
     # With equal conductivities the temperature is 1 - y, whose mean over the first block is 3/4.
     assert answers[0][0] == pytest.approx(0.75, abs=1e-3)
+
+
+@pytest.mark.complex_only
+@pytest.mark.serial
+def test_frequency_sweep_demo(run_python, tmp_path):
+    command = ["-W", "error::UserWarning", DEMOS / "frequency_sweep.py", "--quick"]
+    printed = run_python([*command, "--output", tmp_path], ranks=2)
+    hertz, errors = numbers(r"peak at +(\S+) Hz: .* error (\S+),", printed)
+    modes = np.sort([50 * np.hypot(m / 1.3, n) for m in (1, 2, 3) for n in (1, 2)])
+    np.testing.assert_allclose(hertz[:5], modes[:5], rtol=5e-3)
+    assert errors.max() < 1e-3
+    assert (tmp_path / "frequency_sweep.png").exists()

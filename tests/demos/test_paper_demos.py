@@ -218,6 +218,7 @@ def test_the_size_of_a_sketched_snapshot_in_the_docs():
     ("arguments", "message"),
     [
         (["cloak.py"], "complex build"),
+        (["frequency_sweep.py"], "complex build"),
         (["cloak.py", "--paper", "--size", 0], "--size must be at least 1"),
         (["paper/greedy.py", "--problem", "cloak"], "complex build"),
         (["paper/greedy.py", "--paper", "--rows", 99], "99 rows cannot hold 100 vectors"),

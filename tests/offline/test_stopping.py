@@ -1,14 +1,15 @@
-"""Where a small residual does not mean a small error, training goes by full solves."""
+"""Where a small residual does not mean a small error, training goes by the estimated error."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import basix.ufl
+import hard_problems
 import numpy as np
 import pytest
 import ufl
 from dolfinx import default_scalar_type, fem
-from problems import Problem, bottom_measure, constant, side_dofs, thermal_block
+from problems import Problem, constant, side_dofs, thermal_block
 from ufl import dx, grad, inner
 
 from dolfinx_sketchmor import SketchedReducedBasis
@@ -16,15 +17,7 @@ from dolfinx_sketchmor import SketchedReducedBasis
 TOL = 1e-4
 
 
-@cache
-def penalty():
-    """The boundary value 1, by a penalty that makes up nearly all of the load."""
-    problem = thermal_block(8, bcs=[], inner_product=None)
-    (v, u), domain = problem.a.arguments(), problem.V.mesh
-    weight, ds = constant(domain, 1e8), bottom_measure(domain)(1)
-    problem.a += weight * inner(u, v) * ds
-    problem.L = inner(10, v) * dx + inner(weight, v) * ds
-    return problem
+penalty = cache(partial(hard_problems.penalty, 8))
 
 
 @cache
@@ -44,7 +37,7 @@ def largest_error(problem, rb):
     return max(problem.norm(full, reduced) / problem.norm(full) for full, reduced in solutions)
 
 
-@pytest.mark.parametrize("make", [penalty, stiff_inclusion])
+@pytest.mark.parametrize("make", [penalty, stiff_inclusion], ids=["penalty", "inclusion"])
 def test_a_load_with_a_dominant_part_does_not_end_training_early(make):
     with pytest.warns(UserWarning, match="relative_residual understates the error"):
         rb = SketchedReducedBasis(make().forms, make().sample(100), tol=TOL)
@@ -111,3 +104,71 @@ def test_what_a_loose_solver_leaves_in_a_zero_field_is_no_error():
     options = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-3}
     rb = SketchedReducedBasis(problem.forms, problem.sample(30), tol=0.1, petsc_options=options)
     assert rb.converged and rb.size == 1
+
+
+@pytest.mark.once
+def test_a_small_residual_does_not_hide_the_error_of_supg():
+    problem = hard_problems.hard_problem("supg")
+    rb = SketchedReducedBasis(problem.forms, problem.sample(1000))
+    assert rb.converged
+    assert rb.validate(np.linspace(0.1, 5.9, 40)).relative_errors.max() < 2 * TOL
+
+
+def test_tol_is_checked_without_a_reserve_too(solves):
+    with pytest.warns(UserWarning, match="understates"):
+        rb = SketchedReducedBasis(penalty().forms, penalty().sample(100), reserve=0)
+    assert solves.count == rb.size + 1 and rb.evaluate([1] * 4).error_estimate is None
+    assert rb.converged and largest_error(penalty(), rb) < 10 * TOL
+
+
+def test_error_tol_replaces_tol_unless_both_are_passed():
+    problem = thermal_block(8)
+    train = partial(SketchedReducedBasis, problem.forms, mu := problem.sample(100))
+    alone, both = train(error_tol=1e-2), train(error_tol=1e-2, tol=1e-6)
+    assert alone.converged and alone.evaluate(mu).relative_residual.max() > 1e-4
+    assert both.converged and both.evaluate(mu).relative_residual.max() <= 1e-6
+    assert "error_tol=0.01 met" in repr(alone) and "and tol=1e-06 met" in repr(both)
+    # The smallest basis that will do.
+    estimates = [alone.model.truncate(alone.size - less).evaluate(mu) for less in (0, 1)]
+    assert [each.relative_error_estimate.max() <= 1e-2 for each in estimates] == [True, False]
+
+    with pytest.warns(UserWarning, match="tol=1e-09: it reached max_size=3"):
+        later = train(tol=1e-9, max_size=3, reserve=9)
+    later.extend(error_tol=1e-2, max_size=50)
+    assert later.converged and later.size == alone.size
+    later.extend(tol=1e-6)
+    later.extend(error_tol=5e-3)
+    assert later.size == both.size and "error_tol=0.005 and tol=1e-06 met" in repr(later)
+
+
+@pytest.mark.parametrize("method", ["greedy", "pod"])
+def test_a_missed_error_tol_warns(method):
+    problem = thermal_block(8)
+    with pytest.warns(UserWarning, match="error_tol=1e-06: it reached max_size=8"):
+        rb = SketchedReducedBasis(
+            problem.forms, problem.sample(40), error_tol=1e-6, max_size=8, method=method
+        )
+    assert (rb.size, len(rb.history), rb.converged) == (8, 8, False)
+    rb.extend(max_size=30)
+    assert rb.converged and rb.validate(rb.mu_train[:10]).relative_errors.max() < 2e-6
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"keep_basis": False}, {"method": "pod", "keep_basis": False}], ids=repr
+)
+@pytest.mark.any_build
+def test_error_tol_holds_for_a_field_that_is_a_small_part_of_the_whole(options, shared_tmp_path):
+    domain = penalty().V.mesh
+    W = fem.functionspace(domain, basix.ufl.mixed_element([penalty().V.ufl_element()] * 2))
+    (u, c), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    k, x = constant(domain, [1, 1]), ufl.SpatialCoordinate(domain)
+    a = inner(grad(u), grad(v)) + inner(u, v) + (k[0] + k[1] * x[0]) * inner(grad(c), grad(q))
+    a, L = (a + inner(c, q)) * dx, (inner(1, v) + inner(1e-5 * x[0], q)) * dx
+    problem = Problem(a, L, {"k": k}, 0.1, 10, outputs={"small": x[0] * c * dx})
+    rb = SketchedReducedBasis(problem.forms, problem.sample(60), error_tol=0.3, **options)
+    rb.save(shared_tmp_path)
+    rb = SketchedReducedBasis.load(shared_tmp_path, problem.forms)
+    rb.extend(error_tol=1e-4)
+    for mu in problem.sample(5, seed=1):
+        expected = problem.reference_output("small", problem.reference(mu))
+        assert rb.evaluate(mu).outputs["small"] == pytest.approx(expected, rel=2e-4)

@@ -51,6 +51,18 @@ def test_a_stored_reduction_gives_its_recorded_answers_and_trains_on(folder):
 
 
 @each_folder
+def test_extend_adds_a_reserve_to_a_reduction_that_has_none(folder):
+    problem = problem_of(folder)
+    rb = SketchedReducedBasis.load(folder, problem.forms)
+    is_older = unpacked(folder / INDEX)[0]["version"] < 3
+    assert (rb.evaluate(MU_TEST).error_estimate is None) == is_older
+    rb.extend(reserve=3)
+    validation = rb.validate(MU_TEST)
+    assert rb.size == 2
+    assert validation.evaluation.error_estimate == pytest.approx(validation.errors, rel=0.5)
+
+
+@each_folder
 def test_the_writer_keeps_to_the_layout(folder, shared_tmp_path):
     SketchedReducedBasis.load(folder, problem_of(folder).forms).save(shared_tmp_path)
     (stored, arrays), (again, new) = unpacked(folder / INDEX), unpacked(shared_tmp_path / INDEX)
