@@ -14,7 +14,11 @@ ERROR_TOL = 1e-3
 
 
 def span(ratios):
-    return f"{ratios.min():.2g} to {ratios.max():.2g}"
+    ends = (
+        np.format_float_positional(x, 2, fractional=False, trim="-")
+        for x in (min(ratios), max(ratios))
+    )
+    return " to ".join(ends)
 
 
 def share(ratios):
@@ -29,7 +33,7 @@ for make in MAKERS:
     for name, errors in check.output_errors.items():
         ratios, sizes = answers.output_error_estimates[name] / errors, errors / check.errors
         everywhere.append(share(ratios))
-        clear.append(share(ratios[sizes >= np.median(sizes)]))
+        clear.append(share(ratios[sizes >= np.median(sizes) / 2]))
     cells = [
         make.__name__,
         f"{rb.size} + {rb._parts.reserve}",

@@ -61,8 +61,8 @@ class SketchedReducedBasis:
             them, or none with ``tol=0`` or `basis`. Without any, the estimates are ``None``.
         method: ``"greedy"``; ``"pod"``, the sketched method of snapshots; or ``"exact_pod"``.
         projection: ``"galerkin"``, ``"sketched_galerkin"`` or ``"sketched_minres"``. ``"auto"``
-            is Galerkin if the operator is Hermitian positive definite and the basis is kept, and
-            sketched minres otherwise.
+            is Galerkin if the operator is Hermitian positive definite and the basis is kept, or
+            if it has sharp resonances, and sketched minres otherwise.
         embedding: ``"sparse_sign"``, ``"srht"``, ``"gaussian"`` or ``"rademacher"``.
         sketch_size: The rows of the embedding; ``None`` for ten times `max_size`, or fewer
             at first if that is large.

@@ -90,7 +90,8 @@ class SnapshotSketch:
     def add(self, snapshot: Any, mu: Any = None) -> None:
         """Take one solution, a ``fem.Function`` or a PETSc Vec, which is not kept.
 
-        `mu` is its parameter value. It only serves to flag queries outside the snapshots' range.
+        `mu` is its parameter value. It serves to flag queries outside the snapshots' range, and to
+        test the error estimates.
         """
         problem = self._problem
         vector = problem.space.entries("snapshot", snapshot)

@@ -18,10 +18,10 @@ def share_within_two(estimates, errors):
 
 
 def assert_estimates_hold(answers, errors, output_errors, share=0.96):
-    """An output's error counts as passing through zero where it is below its median share."""
+    """An output's error passes through zero where it is half its usual share of the field's."""
     assert share_within_two(answers.error_estimate, errors) >= share
     for name, true in output_errors.items():
-        is_clear = true / errors >= np.median(true / errors)
+        is_clear = true / errors >= np.median(true / errors) / 2
         estimates = answers.output_error_estimates[name]
         assert share_within_two(estimates[is_clear], true[is_clear]) >= share, name
 
