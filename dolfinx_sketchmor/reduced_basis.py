@@ -302,6 +302,8 @@ class SketchedReducedBasis:
         goals = {"error_tol": error_tol, "tol": tol, "max_size": max_size, "reserve": reserve}
         changes = {**goals, "petsc_options": petsc_options}
         options = asdict(training.settings) | {k: v for k, v in changes.items() if v is not None}
+        if error_tol is not None and reserve is None:
+            options["reserve"] = options["reserve"] or None
         settings = arguments.shared_settings(problem, **options)
         require_integer("max_size", settings.max_size, self.size)
         arguments.require_valid_solver(problem, settings)

@@ -91,7 +91,7 @@ class SnapshotSketch:
         """Take one solution, a ``fem.Function`` or a PETSc Vec, which is not kept.
 
         `mu` is its parameter value. It serves to flag queries outside the snapshots' range, and to
-        test the error estimates.
+        check the POD's `tol` against the model's own errors, which can give a larger basis.
         """
         problem = self._problem
         vector = problem.space.entries("snapshot", snapshot)

@@ -44,11 +44,11 @@ def high_contrast():
     return Problem(a, L, {"kappa": kappa}, 0.01, 100, zero_on(V, (1, 1)), outputs)
 
 
-def penalty(cells=16):
+def penalty(cells=16, weight=1e8):
     """The boundary value 1, by a penalty that makes up nearly all of the load."""
     problem = thermal_block(cells, bcs=[], inner_product=None)
     (v, u), domain = problem.a.arguments(), problem.V.mesh
-    weight, bottom = constant(domain, 1e8), bottom_measure(domain)(1)
+    weight, bottom = constant(domain, weight), bottom_measure(domain)(1)
     problem.a += weight * inner(u, v) * bottom
     problem.L = inner(10, v) * dx + inner(weight, v) * bottom
     return problem

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..distributed.arrays import SCALAR
+from ..online.dense import least_squares
 from ..online.error_estimate import COMPARING_ROWS, ErrorScales, error_coordinates
 from ..online.projections import Galerkin, MinimalResidual, Projection, gram_pays
 from ..online.residual import SketchedResidual
@@ -19,6 +20,7 @@ from .sweep import Indicator
 # One pass of Gram-Schmidt that cancels less than this leaves the rest orthogonal to 1e-8.
 _SAFE_CANCELLATION = 1e-7
 _GAMMA_ROWS = 200
+_MOST_SAMPLES = 64
 
 
 class NotDefinite(Exception):
@@ -32,12 +34,14 @@ class Basis:
         sketcher: Θ, for the system that the basis reduces.
         kept: The vectors themselves; ``None`` if only their sketches are kept.
         presumes_definite: Whether it uses Galerkin only until the operator proves indefinite.
+        samples: The latest solutions that are known to lie in its span: μ and their coordinates.
     """
 
     def __init__(self, sketcher: Sketcher, keep: bool) -> None:
         self.sketcher, self.system = sketcher, sketcher.system
         self.projection_name, self.presumes_definite = "sketched_minres", False
         self._projection: Projection | None = None
+        self.samples: list[tuple[np.ndarray, np.ndarray]] = []
         layout, terms = self.system.layout, len(self.system.operator)
         self.kept = VectorStore(layout.comm, layout.owned) if keep else None
         self._vectors = GrowingArray(sketcher.total_rows)
@@ -107,6 +111,7 @@ class Basis:
         for name, value in vars(self).items():
             if isinstance(value, GrowingArray | VectorStore):
                 setattr(self, name, value.first(size))
+        self.samples = [(mu, known[:size]) for mu, known in self.samples if not known[size:].any()]
         images = size * len(self.system.operator)
         self._projection, self._gram = None, self._gram[:images, :images]
         self._galerkin = self._galerkin[:, :size, :size].copy()
@@ -124,41 +129,59 @@ class Basis:
         grams = sketches @ sketches.conj().swapaxes(1, 2)
         return ErrorScales(grams, self.system.lifting_grams[: len(grams)])
 
-    def add(self, vector: np.ndarray) -> bool:
-        """Orthonormalise `vector` against the basis and append it, unless nothing is left of it."""
+    def add(self, vector: np.ndarray, mu: np.ndarray | None = None) -> bool:
+        """Orthonormalise `vector` against the basis and append it, unless nothing is left of it.
+
+        `mu` says where it is the solution.
+        """
+        size, coordinates = len(self), self._absorb(vector)
+        if mu is not None:
+            others = [sample for sample in self.samples if not np.array_equal(sample[0], mu)]
+            self.samples = [*others, (mu.copy(), coordinates)][-_MOST_SAMPLES:]
+        return len(self) > size
+
+    def _absorb(self, vector: np.ndarray) -> np.ndarray:
+        """The coordinates of `vector`, once the basis has whatever it needs for them."""
         if self.kept is None:
-            return self._add_sketch(self.sketcher(vector[None]))
+            return self._absorb_sketch(self.sketcher(vector[None]))
         # Sketching after orthogonalising keeps the basis and its sketch from drifting apart.
-        original = 0.0
+        original, coordinates = 0.0, np.zeros(len(self), SCALAR)
         for _ in range(2):
             sketch = self.sketcher.embed(vector[None], working_only=True)[0]
             weights, rest, before = self._orthogonalize(sketch)
-            original = original or before
+            original, coordinates = original or before, coordinates + weights
             if rest <= NEGLIGIBLE * original:
-                return False
+                return coordinates
             vector = vector - self.kept.combine(weights)
             if rest > _SAFE_CANCELLATION * before:
                 break
         block = vector[None] / rest
         self.append(self.sketcher(block), block)
-        return True
+        return np.append(coordinates, rest)
 
-    def _add_sketch(self, new: Sketches) -> bool:
+    def _absorb_sketch(self, new: Sketches) -> np.ndarray:
         weights, rest, before = self._orthogonalize(new.vectors[0, : self.sketcher.rows])
         if rest <= NEGLIGIBLE * before:
-            return False
+            return weights
         known = self.sketches.combine(weights[None])
         self.append(
             Sketches(*((own - other) / rest for own, other in zip(new, known, strict=True)))
         )
-        return True
+        return np.append(weights, rest)
+
+    def stacked_samples(self) -> tuple[np.ndarray, np.ndarray]:
+        """The μ of the samples, and their coordinates padded with zeros."""
+        mu = np.reshape([mu for mu, _ in self.samples], (-1, len(self.system.parameters.labels)))
+        return mu.astype(SCALAR), _padded([known for _, known in self.samples], len(self))
 
     def _orthogonalize(self, sketch: np.ndarray) -> tuple[np.ndarray, float, float]:
         """The weights of the projection on the basis, and the norms after and before it."""
         basis = self.sketched
         weights = (basis @ sketch.conj()).conj()
         for _ in range(2):
-            weights += (basis @ (sketch - weights @ basis).conj()).conj()
+            weights += (step := (basis @ (sketch - weights @ basis).conj()).conj())
+        if np.linalg.norm(step) > NEGLIGIBLE * np.linalg.norm(sketch):
+            weights = least_squares(basis.T, sketch)  # An exact POD is not orthonormal under Θ.
         found = weights, np.linalg.norm(sketch - weights @ basis), np.linalg.norm(sketch)
         # Ranks on unlike processors could round, and then decide, differently.
         return self.system.comm.bcast(found)
@@ -168,9 +191,11 @@ class Basis:
         other = type(self)(sketcher, keep=True)
         other.projection_name = self.projection_name
         other.presumes_definite = self.presumes_definite
-        for _, block in self.kept.blocks() if self.kept else ():
-            for vector in block:
-                other.add(vector)
+        blocks = self.kept.blocks() if self.kept else ()
+        ours = [other._absorb(vector) for _, block in blocks for vector in block]
+        if sketcher.system is self.system:
+            mu, known = self.stacked_samples()
+            other.samples = list(zip(mu, known @ _padded(ours, len(other)), strict=True))
         return other
 
     def doubts(self) -> list[str]:
@@ -298,6 +323,11 @@ class Basis:
             loads = basis.products(system.vectors(system.load), known)
             self._galerkin_loads = np.hstack([self._galerkin_loads, loads])
         return Galerkin("galerkin", self._galerkin, self._galerkin_loads, hermitian)
+
+
+def _padded(rows: list[np.ndarray], width: int) -> np.ndarray:
+    padded = [np.pad(row, (0, width - len(row))) for row in rows]
+    return np.array(padded, SCALAR).reshape(len(rows), width)
 
 
 def sketched_products(

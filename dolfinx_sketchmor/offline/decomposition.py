@@ -138,9 +138,23 @@ class Modes:
         """The fewest modes that leave a relative root mean square error of at most `tol`."""
         return int(np.argmax(_relative_tails(self.values) <= tol))
 
+    @property
+    def coordinates(self) -> np.ndarray:
+        """Those of the snapshots on all modes."""
+        return self._left * self.values
+
+    def span_all_solutions(self) -> bool:
+        """Whether the snapshots depend on each other, and none was cut off as round-off."""
+        check, left = self._snapshots.checking, self._left
+        rests, norms = (
+            np.linalg.norm(a, axis=1) for a in (check - left @ (left.conj().T @ check), check)
+        )
+        is_dependent = len(self) < len(left) and (rests <= NOISE * norms).all()
+        return self._snapshots.sketcher.system.comm.bcast(bool(is_dependent))
+
     def relative_errors(self, size: int) -> np.ndarray:
         """How far each snapshot is from the first modes, relative to its own norm."""
-        weights = self._left * self.values
+        weights = self.coordinates
         norms = np.maximum(np.linalg.norm(weights, axis=1), NOISE * self.values[:1].sum() + 1e-300)
         return np.linalg.norm(weights[:, size:], axis=1) / norms
 

@@ -1,6 +1,7 @@
 """A basis that is handed over: the user's own vectors, or a primal basis as a dual one."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -35,8 +36,10 @@ class GivenBasis(Greedy):
         return False
 
     def reopened(self, mu_train: np.ndarray, settings: Settings) -> Method:
-        """The greedy goes on from these vectors."""
-        if not self.finished and settings.has_goal_of(self.settings):
+        """The greedy goes on from these vectors, unless only their reserve is wanted."""
+        wants_reserve = not self.finished or settings.reserve != self.settings.reserve
+        is_same = replace(settings, reserve=self.settings.reserve).has_goal_of(self.settings)
+        if wants_reserve and is_same and np.array_equal(mu_train, self.mu_train):
             return super().reopened(mu_train, settings)
         greedy = Greedy(self.problem, self.basis, mu_train, settings)
         greedy.spare, greedy.history, greedy.mismatch = self.spare, self.history, self.mismatch

@@ -1,33 +1,26 @@
 """The efficient sketched greedy algorithm (Algorithm 2 of Balabanov and Nouy, 2019)."""
 
 import logging
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..online.residual import ROUND_OFF
-from ..parameters.sets import between, is_among
-from ..solvers.failures import SolveError
-from ..system.snapshots import ACCURATE
-from . import reserve, sweep
+from ..parameters.sets import is_among
+from . import sweep
 from .basis import NotDefinite
-from .method import Method, Step
+from .method import Method
 from .problem import Solver
+from .sampling import TESTS, SamplingMethod
 from .settings import ROWS_PER_VECTOR, Settings
 from .sketcher import Sketcher, Stream, seed_for
 
 logger = logging.getLogger(__name__)
 
 _PLANNED_SIZE = 200
-# A snapshot improves on the reduced solution by at least this factor.
-_LOOSEST_RTOL = 1e-7
-_TESTS = 3
-_POINTS_BETWEEN = 64
 
 
 @dataclass(eq=False)
-class Greedy(Method):
+class Greedy(SamplingMethod):
     """Adds the solution at the worst training point, until the model meets `tol` at every one.
 
     The reserve is made of the snapshots that would come next.
@@ -119,40 +112,6 @@ class Greedy(Method):
             self._remember(residuals, self.confirmed is not None)
         return not self._is_spent
 
-    def _take_between(self, solver: Solver) -> bool:
-        """Once the basis holds all training solutions, the errors lie between their points."""
-        system, seed = self.problem.system, self.settings.seed
-        rng = np.random.default_rng(seed_for(seed, Stream.BETWEEN, len(self.basis)))
-        points = system.where_defined(between(self.mu_train, _POINTS_BETWEEN, rng))
-        if self.asked_reserve == 0 or not len(points):
-            return False
-        # Nobody has promised that the problem is definite there, or even well posed.
-        with suppress(SolveError, NotDefinite):
-            residuals = sweep.evaluate(system.comm, self.basis.estimate(), points)
-            mu, worst = points[sweep.worst_point(residuals)], float(residuals.max())
-            self.is_complete = bool(worst <= ROUND_OFF) or not self._take(solver, mu, worst)
-            return not self.is_complete
-        return False
-
-    def _take(self, solver: Solver, mu: np.ndarray, worst: float) -> bool:
-        """Add the solution at `mu` to the reserve, unless it is nothing new."""
-        if not self.basis.add(self._snapshot(solver, mu, worst)):
-            logger.info("The snapshot at %s adds nothing to the basis.", mu)
-            return False
-        self.history.append(Step(len(self.basis), mu.copy(), np.nan))
-        self.spare += 1
-        return True
-
-    def _tests(self) -> reserve.Tests:
-        """At the last snapshots, by the reserve before each: where that was at its worst."""
-        basis, steps = self.basis, self.history[self.size + 1 :][-_TESTS:]
-        if not steps:
-            return super()._tests()
-        mu = np.array([step.mu for step in steps])
-        solutions = basis.nested_coordinates(mu, [len(basis)])[0] @ basis.checking
-        widths = [step.size - 1 for step in steps]
-        return reserve.tested(basis, self.size, self.settings, mu, solutions, widths)
-
     def _residuals(self) -> tuple[np.ndarray, bool]:
         """Values of which at least the largest is current, and whether they are the model's own."""
         if self.size >= self.limit:
@@ -185,17 +144,6 @@ class Greedy(Method):
             return self._search(size)
         return residuals
 
-    def _snapshot(self, solver: Solver, mu: np.ndarray, worst: float) -> np.ndarray:
-        """The solution at `mu`, accurate enough to take the residual from `worst` to `tol`."""
-        basis, target = self.basis, max(self.settings.finest, ROUND_OFF)
-        with basis.sketcher.watch("snapshots"):
-            if not basis.kept:
-                return solver.solve(mu)
-            # What the solver leaves is part of the vector that is sketched, so estimates see it.
-            gap = target / max(worst, target)
-            rtol = _LOOSEST_RTOL if gap < ACCURATE else min(_LOOSEST_RTOL, max(gap / 10, ACCURATE))
-            return solver.solve(mu, basis.kept.combine(basis.coordinates(mu)), rtol)
-
     @staticmethod
     def rows(settings: Settings, size: int) -> int:
         """A kept basis can be sketched again, so a huge `max_size` need not be paid for now."""
@@ -218,7 +166,7 @@ class Greedy(Method):
     def reopened(self, mu_train: np.ndarray, settings: Settings) -> Method:
         """The last vectors of the reserve are chosen again, so that new points can test it."""
         if not is_among(mu_train, self.mu_train).all():
-            self._cut_reserve(max(self.spare - _TESTS, 0))
+            self._cut_reserve(max(self.spare - TESTS, 0))
         return super().reopened(mu_train, settings)
 
     def _forget(self) -> None:

@@ -95,8 +95,8 @@ class Method:
 
     @property
     def progress(self) -> tuple[int, int]:
-        """The steps taken, and the most that there can be."""
-        return len(self.basis), self.settings.max_size
+        """The steps taken, and the most that there can be; both without those for the reserve."""
+        return self.size, self.settings.max_size
 
     def begin(self, solver: Solver) -> None:
         """Prepare for the steps, which will outdate the tests of the reserve."""
@@ -206,7 +206,7 @@ class Method:
         while True:
             if can_grow and not self.is_complete and (missing := self._shortfall()):
                 return missing
-            if not self._must_deliver_more():
+            if not self._must_deliver_more(can_grow):
                 return 0
             self.spare -= 1
 
@@ -226,11 +226,12 @@ class Method:
             self.is_complete, self.mismatch = False, None
             del self.history[len(self.basis) :]
 
-    def _must_deliver_more(self) -> bool:
+    def _must_deliver_more(self, can_grow: bool) -> bool:
         """If not, the errors on the training set are known, as far as they can be."""
         settings, stopping = self.settings, self.stopping
         stopping.estimated = None
-        has_reserve = self.spare or self.is_complete
+        # A basis that holds all training solutions needs no reserve to be judged at their points.
+        has_reserve = self.spare or self.is_complete or not can_grow
         if not (has_reserve and (self.asked_reserve != 0 or self._checks_tol)):
             return False
         can_deliver = self.spare > 0 and self.size < self.limit
@@ -299,9 +300,11 @@ class Method:
     def parts(self, duals: dict[str, Basis]) -> ModelParts:
         """The model as it stands. It estimates its error only with a reserve that was tested."""
         basis = self.delivered if self.mismatch is None else self.basis
+        floors = reserve.round_off(basis)
         parts = self.problem.model(basis, duals, self.mu_train, self.settings)
         if parts.scales:
-            scales = replace(parts.scales, interpolation_gains=self.stopping.interpolation_gains)
+            gains = self.stopping.interpolation_gains
+            scales = replace(parts.scales, interpolation_gains=gains, round_off=floors)
             parts = replace(parts, scales=scales)
         return parts if self.mismatch is None else replace(parts.first(self.size), wider=parts)
 
@@ -317,23 +320,26 @@ class Method:
         return self._missed_goal(subject) + reserve.doubts(self.mismatch, self.spare)
 
     def _missed_goal(self, subject: str) -> list[str]:
-        settings, estimated = self.settings, self.stopping.estimated
-        if self.converged or not (self.finished and settings.finest):
+        settings, error = self.settings, self.stopping.estimated
+        if self.converged or self.worst is None or not (self.finished and settings.finest):
             return []
-        name, goal, error = "tol", settings.tol, self.error
-        if self._meets_tol or not settings.heeds_tol:
-            name, goal = ("error_tol", settings.error_tol) if settings.error_tol else (name, goal)
-            if estimated is None:
-                return [
-                    f"{subject} cannot tell whether it has met {name}={goal:g}: at size "
-                    f"{self.size}, no vector is left for the reserve. Add training points."
-                ]
-            error = estimated
-        cause = (
-            f"ended at size {self.size}, where a further snapshot added nothing new. Raise {name}"
+        name, goal = (
+            ("error_tol", settings.error_tol) if settings.error_tol else ("tol", settings.tol)
         )
+        cause = f"ended at size {self.size}, where a further snapshot added nothing new"
+        if settings.heeds_tol and not self._meets_tol:
+            name, goal, error = "tol", settings.tol, self.error
+        elif error is None:
+            return [
+                f"{subject} cannot tell whether it has met {name}={goal:g}, as the sketch has no "
+                "room for a reserve. Start again with a larger sketch_size."
+            ]
+        elif self.spare or self.is_complete:
+            cause = "has that from round-off, as with a huge penalty or contrast"
+            cause += ", or from its interpolated factors" * bool(
+                self.problem.system.interpolation_tolerance
+            )
+        cause += f". Raise {name}"
         if self.size >= settings.max_size:
             cause = f"reached max_size={settings.max_size}. Call extend with a larger max_size"
-        elif self.spare:
-            cause = f"has that from its interpolated factors. Call extend with a lower {name}"
         return [f"{subject} left an error of {error:.1e} > {name}={goal:g}: it {cause}."]

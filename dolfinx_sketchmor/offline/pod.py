@@ -8,17 +8,20 @@ from . import reserve
 from .decomposition import Modes, PodSummary, Snapshots, pod_doubts
 from .method import Method, Step
 from .problem import Problem, Solver
+from .sampling import SamplingMethod
 from .settings import Settings
 from .sketcher import Sketcher
 from .stopping import is_misleading
 
 _TESTS = 200
+_SAMPLES = 9
+_RESIDUAL_SHARE = 0.3
 
 
-class Pod(Method):
+class Pod(SamplingMethod):
     """The sketched method of snapshots. Its `snapshots` are those of the first training points.
 
-    The reserve is made of the modes that would come next.
+    The reserve is made of the modes that would come next, and of further snapshots if they run out.
     """
 
     label = "snapshots"
@@ -39,25 +42,53 @@ class Pod(Method):
         return len(self.snapshots), len(self.mu_train)
 
     def step(self, solver: Solver) -> str | None:
-        """Solve at the next training point."""
-        if len(self.snapshots) >= len(self.mu_train):
+        """Solve at the next training point; after the last, compress."""
+        if len(self.snapshots) == len(self.mu_train):
+            self.compress(solver)
             return None
         with self.basis.sketcher.watch("snapshots"):
             snapshot = solver.solve(self.mu_train[len(self.snapshots)])
         self.snapshots.add(snapshot[None])
         return ""
 
-    def finish(self) -> None:
+    def compress(self, solver: Solver | None) -> None:
         """Decompose all snapshots, and deliver as many modes as the goal needs."""
         modes = self._decompose(self.settings.tol if self.settings.heeds_tol else np.inf)
+        can_grow = True
         while True:
-            # If the snapshots depend on each other, a further one would add nothing either.
-            self.is_complete = len(self.basis) == len(modes) < len(self.snapshots)
-            if missing := self._missing_vectors(can_grow=len(self.basis) < len(modes)):
+            if not (missing := self._missing_vectors(can_grow)):
+                if not self._changes_projection():
+                    break
+                can_grow = True
+            elif len(self.basis) < len(modes):
                 self._append(modes, len(self.basis) + missing)
-            elif not self._changes_projection():
-                break
+            elif solver is None:
+                can_grow, self.is_complete = False, modes.span_all_solutions()
+            else:
+                if self.history and self.history[-1].mu is None:
+                    self.basis.samples = []  # They lack whatever was cut off as round-off.
+                can_grow = self._take_between(solver)
+        if solver is None and not (can_grow or self.is_complete or self._last_modes_will_do()):
+            self._cut_reserve(0)
         self.summary = modes.summary(self.size)
+
+    def _shortfall(self) -> int:
+        missing = super()._shortfall()
+        is_used_up = self.summary and len(self.basis) == len(self.summary.singular_values)
+        is_free = missing and is_used_up and not self.asked_reserve
+        return 0 if is_free and self._last_modes_will_do() else missing
+
+    def _last_modes_will_do(self) -> bool:
+        """All modes reproduce every snapshot, so only residuals at other points can judge them."""
+        if not (self.spare and len(self.mu_train)) or self.history[-1].mu is not None:
+            return False
+        points = self._points_between()
+        left = [[basis.residual_at(mu) for mu in points] for basis in (self.basis, self.delivered)]
+        is_lower = np.less_equal(left[0], _RESIDUAL_SHARE * np.array(left[1]))
+        return self.problem.comm.bcast(2 * is_lower.sum() > len(points))
+
+    def finish(self) -> None:
+        """Its history has the POD's errors, and not residuals."""
         self._seal()
 
     def settle(self) -> None:
@@ -90,9 +121,14 @@ class Pod(Method):
             self.basis.append(*modes.batch(len(self.basis), count))
             self.spare = len(self.basis) - size
             self.history = [Step(i, None, errors[i]) for i in range(1, len(self.basis) + 1)]
+        if len(self.basis) == len(modes) and len(self.mu_train) == len(self.snapshots):
+            rows = (spread(rows, _SAMPLES) for rows in (self.mu_train, modes.coordinates))
+            self.basis.samples = list(zip(*rows, strict=True))
 
     def _tests(self) -> reserve.Tests:
         """At some of the snapshots, but for the one in fifty that fares worst."""
+        if self.history[-1].mu is not None:
+            return super()._tests()
         if len(self.mu_train) != len(self.snapshots):  # A SnapshotSketch may not know them.
             return reserve.Tests(np.ones(1), np.zeros(1))
         mu, solutions = (spread(rows, _TESTS) for rows in (self.mu_train, self.snapshots.checking))
@@ -124,7 +160,9 @@ class Pod(Method):
     @property
     def _measure_of_tol(self) -> float:
         """The relative root mean square of the snapshots' errors."""
-        return np.nan if self.summary is None else float(self.summary.relative_errors()[self.size])
+        if self.summary is None:
+            return np.nan
+        return float(self.summary.relative_errors()[: self.size + 1][-1])
 
     def accuracy(self) -> str:
         """Also that error."""
@@ -148,6 +186,7 @@ def streamed_pod(
     """The model of a `SnapshotSketch`, and any warning. `mu` has the values that are known."""
     pod = Pod(problem, problem.basis(snapshots.sketcher, mu, settings), mu, settings)
     pod.snapshots = snapshots
+    pod.compress(None)
     pod.finish()
     assert pod.summary is not None
     parts, tol = pod.parts({}), settings.tol
@@ -155,8 +194,8 @@ def streamed_pod(
     doubts = pod.delivered.doubts() or pod_doubts(pod.summary)
     if tol and not pod.converged:
         error = pod.error if pod.error > tol else pod.stopping.estimated or np.inf
-        doubts.append(
-            f"max_size={settings.max_size} leaves an error of {error:.1e} > tol={tol:g}. Raise "
-            "max_size."
-        )
+        cause, remedy = f"max_size={settings.max_size}", "max_size"
+        if pod.size < settings.max_size:
+            cause, remedy = "Round-off, as with a huge penalty or snapshot,", "tol"
+        doubts.append(f"{cause} leaves an error of {error:.1e} > tol={tol:g}. Raise {remedy}.")
     return parts, pod.summary, doubts + reserve.doubts(pod.mismatch, parts.reserve)

@@ -20,6 +20,7 @@ _UNTESTED = 1e300
 # An output is one number, so what the reserve leaves of the error is not averaged out in it.
 _SHARE_FOR_OUTPUTS = 0.3
 _MOST_FOR_OUTPUTS = 24
+_SAMPLES = 9
 
 
 class Tests(NamedTuple):
@@ -57,10 +58,15 @@ def has_room(basis: Basis) -> bool:
     return len(basis) < basis.sketcher.rows // 2
 
 
+def least_reserve(size: int) -> int:
+    """What a basis of this size gets before any test."""
+    return size // 4 + 2
+
+
 def shortfall(basis: Basis, size: int, tests: Callable[[], Tests]) -> int:
     """How many vectors the reserve behind the first `size` lacks before it is tested again."""
     count = len(basis) - size
-    if count < (least := size // 4 + 2):
+    if count < (least := least_reserve(size)):
         return min(least - count, basis.sketcher.rows // 2 - len(basis))
     if count >= size + 20:  # It does not help.
         return 0
@@ -68,7 +74,7 @@ def shortfall(basis: Basis, size: int, tests: Callable[[], Tests]) -> int:
     # Galerkin orthogonality takes a part of an output's error away, which other projections keep.
     most = max(_MOST_FOR_OUTPUTS, 0 if basis.projection_name == "galerkin" else 2 * size // 3)
     is_for_outputs = bool(basis.system.outputs) and count < most
-    is_off = factors.max(initial=0) > _TOLERATED_FACTOR
+    is_off = not len(factors) or factors.max() > _TOLERATED_FACTOR
     return int(is_off or (is_for_outputs and shares.max(initial=0) > _SHARE_FOR_OUTPUTS))
 
 
@@ -85,6 +91,34 @@ def relative_errors(basis: Basis, size: int, settings: Settings) -> Indicator:
         return np.divide(errors, sizes, out=np.zeros(errors.shape), where=counts).max(axis=0)
 
     return worst_field if len(basis) else lambda mu: np.zeros(len(mu))
+
+
+def round_off(basis: Basis) -> np.ndarray:
+    """`ErrorScales.round_off`. A snapshot near a resonance has far more, so this is a median."""
+    return np.median(_misses(basis), axis=1)
+
+
+def largest_round_off(basis: Basis) -> float:
+    """A relative error of the field that is known to occur."""
+    return float(_misses(basis)[0].max())
+
+
+def _misses(basis: Basis) -> np.ndarray:
+    """How far the basis misses solutions that lie in its span, (1 + outputs, solutions)."""
+    system, (mu, known) = basis.system, (rows[-_SAMPLES:] for rows in basis.stacked_samples())
+    if not known.size:
+        return np.zeros((1 + len(system.outputs), 1))
+    found = basis.nested_coordinates(mu, [len(basis)])[0]
+    errors, psi = known - found, system.lifting.coefficients(mu)
+    field, sizes = (norms[0] for norms in basis.scales().norms(psi, found, errors))
+    misses, terms = [field], errors @ basis.outputs
+    for name, output in system.outputs.items():
+        if name in system.quadratic:
+            misses.append(2 * field)
+        else:
+            own, terms = np.split(terms, [len(output)], axis=1)
+            misses.append(np.abs(np.sum(output.coefficients(mu) * own, axis=1)))
+    return system.comm.bcast(misses / np.maximum(sizes, 1e-300))
 
 
 def _solver_noise(settings: Settings) -> float:

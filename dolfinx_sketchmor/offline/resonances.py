@@ -33,30 +33,38 @@ def flattens_peaks(basis: Basis, size: int, mu_train: np.ndarray, goal: float) -
         galerkin = basis.classical_galerkin()
     basis.projection()  # The search runs on one rank, and must not communicate.
 
-    def eigenvalues(mu: np.ndarray) -> np.ndarray:
-        matrix = combine(system.operator.coefficients(mu[None]), galerkin.matrices)[0]
-        return np.linalg.eigvalsh(matrix + matrix.conj().T)
+    def matrix(mu: np.ndarray) -> np.ndarray:
+        return combine(system.operator.coefficients(mu[None]), galerkin.matrices)[0]
 
     is_flattened = False
     # The forms need not be defined between the training points.
     with suppress(ValueError, RuntimeError):
-        crossings = _crossings(eigenvalues, mu_train) if system.comm.rank == 0 else ()
+        crossings = _crossings(matrix, mu_train) if system.comm.rank == 0 else ()
         is_flattened = any(_is_flattened(basis, size, galerkin, goal, *c) for c in crossings)
     return system.comm.bcast(is_flattened)
 
 
 def _crossings(
-    eigenvalues: Callable[[np.ndarray], np.ndarray], mu_train: np.ndarray
+    matrix: Callable[[np.ndarray], np.ndarray], mu_train: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Points at which an eigenvalue changes its sign, each with a training point nearby."""
-
-    def on_the_way(t: float, first: np.ndarray, last: np.ndarray, index: int) -> float:
-        return eigenvalues(first + t * (last - first))[index]
-
     # A sweep may have a resonance just before its end.
     extremes = np.unique([mu_train.real.argmin(axis=0), mu_train.real.argmax(axis=0)])
-    points = [spread(rows, _SAMPLED_POINTS) for rows in (mu_train, mu_train[extremes])]
-    by_count = {np.count_nonzero(eigenvalues(mu) < 0): mu for mu in np.vstack(points)}
+    points = np.vstack([spread(rows, _SAMPLED_POINTS) for rows in (mu_train, mu_train[extremes])])
+    # The equation may have been multiplied by i, or by any other phase.
+    square = np.sum((example := matrix(points[0])) * example.T)
+    turn = np.exp(-0.5j * np.angle(square)) if np.iscomplexobj(square) else 1
+
+    def part(mu: np.ndarray, sign: int) -> np.ndarray:
+        turned = turn * matrix(mu)
+        return turned + sign * turned.conj().T
+
+    def on_the_way(t: float, first: np.ndarray, last: np.ndarray, index: int) -> float:
+        return np.linalg.eigvalsh(part(first + t * (last - first), 1))[index]
+
+    # Of the points with as many negative eigenvalues, the least damped one stays.
+    by_damping = sorted(points, key=lambda mu: -float(np.linalg.norm(part(mu, -1))))
+    by_count = {np.count_nonzero(np.linalg.eigvalsh(part(mu, 1)) < 0): mu for mu in by_damping}
     ways = [
         (by_count[low], by_count[high], index)
         for low, high in pairwise(sorted(by_count))

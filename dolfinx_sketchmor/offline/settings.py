@@ -69,7 +69,7 @@ class Settings:
         if self.error_tol and self.reserve == 0:
             raise ValueError(
                 "reserve is 0, but error_tol needs a reserve to estimate the error. Pass a "
-                "positive reserve, or leave it out when you start training."
+                "positive reserve, or leave it out."
             )
         for name, value in plain.items():
             object.__setattr__(self, name, value)

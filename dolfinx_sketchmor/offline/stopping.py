@@ -13,7 +13,7 @@ import numpy as np
 from ..online.residual import ROUND_OFF
 from . import sweep
 from .basis import Basis
-from .reserve import NOISE, relative_errors
+from .reserve import NOISE, largest_round_off, relative_errors, round_off
 from .settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -60,17 +60,19 @@ class Stopping:
         if len(formulas):
             missed = sweep.evaluate(comm, lambda mu: formulas(mu).real.max(axis=1), mu_train)
             missed *= 1 if self.interpolation_gains is None else self.interpolation_gains[0]
+        floor = round_off(basis)[0]
+        missed = np.hypot(missed, floor)
         if len(self._last_errors) != len(mu_train):
             self._last_errors = limits.copy()
-        if target:  # More vectors are no cure for the interpolation.
-            limits = np.sqrt(np.maximum(target**2 - missed**2, (target / 2) ** 2))
+        if target:  # More vectors are no cure for either.
+            limits = np.sqrt(np.maximum(target**2 - missed**2, max(target / 2, floor) ** 2))
         indicator = relative_errors(basis, size, settings)
         with basis.sketcher.watch("sweep"):
             if sweep.any_above(comm, indicator, mu_train, self._last_errors, limits):
                 return None
         errors = np.hypot(self._last_errors, missed)
         if len(errors):
-            self.estimated = float(errors.max())
+            self.estimated = max(float(errors.max()), largest_round_off(basis))
             logger.info("size %d: largest estimated error %.3e", size, self.estimated)
         return errors
 

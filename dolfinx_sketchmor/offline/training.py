@@ -102,7 +102,7 @@ class Training:
 
     @property
     def steps(self) -> int:
-        """The number of solutions that the bases were made from."""
+        """The number of solutions that the bases were made from, without the reserve."""
         return sum(method.progress[0] for method in self.methods)
 
     @property
@@ -110,6 +110,10 @@ class Training:
         """Whether `run` has nothing left to do."""
         has_all_duals = len(self.duals) == len(self._corrected_outputs())
         return has_all_duals and all(method.finished for method in self.methods)
+
+    @property
+    def _lacks_fields(self) -> bool:
+        return self.settings.keep_basis and not self.primal.basis.knows_its_fields
 
     def _corrected_outputs(self) -> list[str]:
         return self.problem.system.linear_outputs if self.settings.correction else []
@@ -173,7 +177,7 @@ class Training:
 
         The points of `mu_train` that this run has already must come first, in their order.
         """
-        is_cut_short = not self.finished and not self.has_foreign_sketches
+        is_cut_short = not self.finished and not (self.has_foreign_sketches or self._lacks_fields)
         has_goal = settings.has_goal_of(self.settings) and np.array_equal(mu_train, self.mu_train)
         if is_cut_short and has_goal:
             return self.change_solver(settings)  # It goes on exactly where it was.
@@ -208,8 +212,7 @@ class Training:
         if settings.keep_basis:
             rows = max(rows, self.primal.rows(settings, len(self.basis)))
         self.primal = self.primal.reopened(mu_train, settings)
-        lacks_fields = settings.keep_basis and not self.basis.knows_its_fields
-        if is_changed or lacks_fields or rows > self.basis.sketcher.rows:
+        if is_changed or self._lacks_fields or rows > self.basis.sketcher.rows:
             self.primal.resketch(problem, self._sketcher(problem, rows))
         # A compliant dual has no snapshots of its own, and is taken from the new primal basis.
         self.duals = {
@@ -232,6 +235,11 @@ class Training:
             doubts.append(
                 "dual=True with keep_basis=False gives the sketched correction, which can be worse "
                 "than none. Leave out dual and lower tol, or accept that risk with dual='sketched'."
+            )
+        if settings.error_tol and not self.basis.knows_its_fields:
+            doubts.append(
+                "error_tol holds only for all fields together, as this reduction kept no basis and "
+                "its format is older than version 3. For each field by itself, train a new one."
             )
         doubts += self.primal.doubts("Training")
         for name, dual in self.duals.items():

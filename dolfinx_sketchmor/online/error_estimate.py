@@ -6,7 +6,7 @@ are padded with zeros to its length.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,11 +58,14 @@ class ErrorScales:
         lifting_gram: Those of the liftings, which are orthogonal to the basis.
         interpolation_gains: The error that a unit of interpolation error causes, for the field and
             then for each output, in a solution of norm one. ``None`` if it was not measured.
+        round_off: The error that no basis removes, as that of a large penalty term, in the same
+            way; for a quadratic output it is relative to its value. ``None`` likewise.
     """
 
     gram: np.ndarray
     lifting_gram: np.ndarray
     interpolation_gains: np.ndarray | None = None
+    round_off: np.ndarray | None = None
 
     def norms(
         self, psi: np.ndarray, coordinates: np.ndarray, errors: np.ndarray
@@ -76,5 +79,4 @@ class ErrorScales:
 
     def truncate(self, size: int) -> ErrorScales:
         """The same for the first `size` basis vectors."""
-        gram = self.gram[..., :size, :size].copy()
-        return ErrorScales(gram, self.lifting_gram, self.interpolation_gains)
+        return replace(self, gram=self.gram[..., :size, :size].copy())

@@ -34,6 +34,7 @@ MAX_AXES = 32
 
 _COEFFICIENT_LISTS = ("operator", "load", "lifting", "interpolation_errors")
 # Spelled out, so that a new or renamed attribute cannot change the format by accident.
+_MEASURED_SCALES = ("interpolation_gains", "round_off")
 _ARRAYS: dict[type, tuple[str, ...]] = {
     CoercivityBound: ("lower", "upper", "hermitian", "anchors", "constants"),
     Correction: ("matrices", "loads"),
@@ -108,8 +109,8 @@ def pack_model(parts: ModelParts) -> tuple[dict[str, Any], dict[str, np.ndarray]
     put("estimator", widest.estimator)
     if scales := widest.scales:
         put("scales", scales)
-        if scales.interpolation_gains is not None:
-            arrays["scales.interpolation_gains"] = scales.interpolation_gains
+        measured = {name: getattr(scales, name) for name in _MEASURED_SCALES}
+        arrays |= {f"scales.{name}": value for name, value in measured.items() if value is not None}
     if parts.training_range:
         put("training_range", parts.training_range)
     if parts.checked_on_cuts is not None:
@@ -238,11 +239,15 @@ class _Reader:
         )
 
     def scales(self, size: int, outputs: int) -> ErrorScales:
-        name, liftings = "scales.interpolation_gains", len(self.lists["lifting"])
+        archive, liftings = self._archive, len(self.lists["lifting"])
+        names = [f"scales.{name}" for name in _MEASURED_SCALES]
         return ErrorScales(
             self.array("scales.gram", size, size),
             self.array("scales.lifting_gram", liftings, liftings),
-            self._archive.array(name, (1 + outputs,), "real") if name in self._archive else None,
+            *(
+                archive.array(name, (1 + outputs,), "real") if name in archive else None
+                for name in names
+            ),
         )
 
     def training_range(self) -> TrainingRange | None:

@@ -42,8 +42,8 @@ class Reserve:
 class Comparison:
     """The padded `coordinates`, their estimated `errors`, and the norms of errors and solutions.
 
-    Both solutions have the same interpolated factors, so their gap does not show that error. It
-    is added to each estimate.
+    Both solutions have the same interpolated factors and much the same round-off, so their gap
+    does not show those errors. They are added to each estimate.
     """
 
     reserve: Reserve
@@ -57,9 +57,11 @@ class Comparison:
 
     def of_field(self) -> tuple[np.ndarray, np.ndarray]:
         """The error of the solution, and the same relative to it."""
-        estimate, gains = self.error_norms, self.reserve.scales.interpolation_gains
+        estimate, scales = self.error_norms, self.reserve.scales
+        if scales.round_off is not None:
+            estimate = np.hypot(estimate, scales.round_off[0] * self.norms)
         if self.missed is not None:
-            gain = 1 if gains is None else gains[0]
+            gain = 1 if scales.interpolation_gains is None else scales.interpolation_gains[0]
             estimate = np.hypot(estimate, gain * self.missed * self.norms)
         return estimate, estimate / np.maximum(self.norms, 1e-300)
 
@@ -70,14 +72,17 @@ class Comparison:
         reserve, extended, step = self.reserve, self.coordinates, self.errors
         if self.psi.shape[1]:
             extended, step = np.hstack([self.psi, extended]), np.hstack([0 * self.psi, step])
-        output, gains = reserve.outputs[name], reserve.scales.interpolation_gains
+        output, scales = reserve.outputs[name], reserve.scales
         change = output.change(weights, extended, step)
         if name in reserve.corrections:
             change -= reserve.corrections[name].change(self.theta, self.errors, dual)
-        if self.missed is None:
-            return np.abs(change)
-        scale = np.abs(value)
-        if gains is not None:
-            gain = gains[1 + list(reserve.outputs).index(name)]
-            scale = gain * self.norms ** (1 if output.is_linear else 2)
-        return np.hypot(np.abs(change), self.missed * scale)
+        estimate, index = np.abs(change), 1 + list(reserve.outputs).index(name)
+        if scales.round_off is not None:
+            scale = self.norms if output.is_linear else np.abs(value)
+            estimate = np.hypot(estimate, scales.round_off[index] * scale)
+        if self.missed is not None:
+            scale = np.abs(value)
+            if (gains := scales.interpolation_gains) is not None:
+                scale = gains[index] * self.norms ** (1 if output.is_linear else 2)
+            estimate = np.hypot(estimate, self.missed * scale)
+        return estimate

@@ -40,7 +40,7 @@ class Checkpoints:
         if self.folder and stored:
             if different := stored.differences(problem.comm, mu_train, settings, given):
                 raise self._occupied(different)
-            return _resume(self.folder, problem, settings, bool(vectors))
+            return _resume(self.folder, problem, settings)
         training = Training.start(problem, mu_train, settings, vectors)
         training.given_measures = given
         self.save(training)  # A folder that cannot be written should fail now, not after an hour.
@@ -63,7 +63,9 @@ class Checkpoints:
         mu_train = without_repeats(mu_train)
         different = stored.differences(problem.comm, mu_train, settings, own.given_measures)
         is_ahead = stored.steps > own.steps
-        if not different and (is_ahead or settings.fit_tol < own.settings.fit_tol):
+        has_new_reserve = stored.steps == own.steps and settings.reserve != own.settings.reserve
+        is_finer = settings.fit_tol < own.settings.fit_tol
+        if not different and (is_ahead or is_finer or has_new_reserve):
             return _resume(self.folder, problem, settings)
         if not is_ahead:
             earlier = replace(settings, **{name: getattr(stored.settings, name) for name in GOALS})
@@ -115,8 +117,8 @@ class Checkpoints:
         )
 
 
-def _resume(folder: Path, problem: Problem, settings: Settings, given: bool = False) -> Training:
-    training = folders.load(folder, problem, given)[0]
+def _resume(folder: Path, problem: Problem, settings: Settings) -> Training:
+    training = folders.load(folder, problem)[0]
     logger.info("Resuming from the checkpoint in %s.", folder)
     training.change_solver(settings)
     if not training.finished:

@@ -195,11 +195,8 @@ def holds(folder: Path, problem: Problem, version: int) -> bool:
     return problem.comm.bcast(difference is None)
 
 
-def load(folder: Path, problem: Problem, given: bool = False) -> tuple[Training, ModelParts | None]:
-    """The inverse of `save`. The problem is fitted as it was, and its terms put in that order.
-
-    The user's own vectors are stored as a greedy. With `given`, they come back as what they were.
-    """
+def load(folder: Path, problem: Problem) -> tuple[Training, ModelParts | None]:
+    """The inverse of `save`. The problem is fitted as it was, and its terms put in that order."""
     _has_index(problem.comm, folder)
     request = _read_request(folder, problem)
     mu_train, settings = request.mu_train, request.settings
@@ -218,7 +215,8 @@ def load(folder: Path, problem: Problem, given: bool = False) -> tuple[Training,
         if aspect := first_difference(ours, header["fingerprint"]):
             raise ValueError(another(aspect))
         problem.check_request(mu_train, settings)
-        method = GivenBasis if given and is_untrained(archive) else problem.methods[settings.method]
+        is_given = request.given_measures and is_untrained(archive)
+        method = GivenBasis if is_given else problem.methods[settings.method]
         rows = [require_integer("rows", entry["rows"], 1, MAX_ROWS) for entry in header["spaces"]]
         linear = problem.system.linear_outputs
         names = [require_choice("a dual", name, linear) for name in header["duals"]]

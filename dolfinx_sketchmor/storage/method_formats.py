@@ -28,7 +28,8 @@ class MethodFormat(Generic[M]):
 
     def steps(self) -> int:
         """How many steps the stored method has taken."""
-        return require_integer("a basis size", self.entry["size"], 0)
+        size = require_integer("a basis size", self.entry["size"], 0)
+        return size - require_integer("the reserve", self.entry.get("reserve", 0), 0, size)
 
     def pack(self, method: M, arrays: dict[str, np.ndarray]) -> list[VectorStore | None]:
         """Fill the header and `arrays`, and return any large vectors other than the basis."""
@@ -39,6 +40,7 @@ class MethodFormat(Generic[M]):
         arrays[f"{self.prefix}.loads"] = basis.sketcher.loads
         arrays[f"{self.prefix}.chosen"] = np.reshape(chosen, (len(chosen), len(missing)))
         arrays[f"{self.prefix}.errors"] = np.array([step.error for step in history], float)
+        arrays[f"{self.prefix}.sampled"], arrays[f"{self.prefix}.samples"] = basis.stacked_samples()
         # Version 1 has the greedy's entries whatever the method is.
         arrays[f"{self.prefix}.stale"] = np.full(len(method.mu_train), np.inf)
         if method.stopping.interpolation_gains is not None:
@@ -79,6 +81,10 @@ class MethodFormat(Generic[M]):
                 "estimated": entry["true_error"] or None,
                 "mismatch": None,
             }
+        else:
+            sampled = read_scalars(archive, f"{prefix}.sampled", None, method.mu_train.shape[1])
+            samples = read_scalars(archive, f"{prefix}.samples", len(sampled), size)
+            basis.samples = list(zip(sampled, samples, strict=True))
         method.spare = require_integer("the reserve", entry["reserve"], 0, size)
         method.worst, method.finished = _optional(entry["worst"]), _flag(entry["finished"])
         method.mismatch = _optional(entry["mismatch"])
@@ -124,7 +130,7 @@ class _PodFormat(MethodFormat[Pod]):
         snapshots.append(unpack_sketches(archive, "snapshots", count, snapshots.sketches))
         if (errors := self.header["pod"]) is not None:
             values = archive.array("singular_values", (None,), "real")
-            require_integer("the rank", len(values), len(method.basis))
+            require_integer("the rank", len(values), sum(s.mu is None for s in method.history))
             method.summary = PodSummary(values, *(require_number("an error", x) for x in errors))
         return [*stores, (snapshots.kept, count)]
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hard_problems import MAKERS, hard_problem
+from hard_problems import MAKERS, hard_problem, penalty
 from training_runs import block, flow
 
 from dolfinx_sketchmor import SketchedReducedBasis, SnapshotSketch
@@ -160,6 +160,26 @@ def test_nor_does_an_interpolation_error():
         pickle.loads(pickle.dumps(rb.model)).evaluate([0.4, 1]).error_estimate,
         rb.evaluate([0.4, 1]).error_estimate,
     )
+
+
+@pytest.mark.parametrize("projection", ["galerkin", "sketched_minres"])
+def test_nor_does_the_round_off_of_a_huge_penalty(projection, shared_tmp_path):
+    problem = penalty(8, 1e12)
+    with pytest.warns(UserWarning, match="error_tol=1e-08: it has that from round-off"):
+        rb = SketchedReducedBasis(
+            problem.forms, problem.sample(100), error_tol=1e-8, projection=projection
+        )
+    assert not rb.converged
+    rb.save(shared_tmp_path)
+    rb = SketchedReducedBasis.load(shared_tmp_path, problem.forms)
+    with pytest.warns(UserWarning, match="round-off"):
+        rb.extend(max_size=300)  # This draws a larger sketch.
+    validation = rb.validate(problem.sample(20, seed=1))
+    answers = validation.evaluation
+    ratios = answers.error_estimate / validation.errors
+    output_ratios = answers.output_error_estimates["mean"] / validation.output_errors["mean"]
+    # Round-off is measured at a few snapshots, so only its order of magnitude is known.
+    assert 0.1 < np.median(ratios) < 10 and 0.1 < np.median(output_ratios) < 10
 
 
 @pytest.mark.parametrize("method", ["greedy", "pod"])

@@ -1,11 +1,13 @@
 """The reserve is sized, tested and reused, and stays out of what is delivered."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hard_problems import hard_problem
 from training_runs import assert_same_model, block, flow, press_ctrl_c, train
 
-from dolfinx_sketchmor import SketchedReducedBasis, SolveError
+from dolfinx_sketchmor import SketchedReducedBasis, SnapshotSketch, SolveError
 
 
 def reserve_of(rb):
@@ -37,6 +39,8 @@ def test_extend_delivers_the_reserve_and_does_not_solve_for_it_again(solves):
     assert solves.count == total and (rb.size, reserve_of(rb)) == (straight.size, 4)
     rb.extend(reserve=0)
     assert rb.evaluate(mu).error_estimate is None
+    rb.extend(error_tol=1e-3)
+    assert rb.converged and rb.size == straight.size and reserve_of(rb) >= 3
     np.testing.assert_equal(vars(earlier.evaluate(mu)), before)
 
 
@@ -84,10 +88,13 @@ def test_a_reserve_that_fails_its_tests_grows_or_warns():
 
 
 @pytest.mark.filterwarnings("ignore:.*outside the training range")
-def test_with_few_training_points_the_reserve_comes_from_between_them():
-    rb = SketchedReducedBasis(block().forms, block().sample(6), error_tol=1e-6)
+@pytest.mark.parametrize("method", ["greedy", "pod", "exact_pod"])
+def test_with_few_training_points_the_reserve_comes_from_between_them(method, shared_tmp_path):
+    rb = SketchedReducedBasis(block().forms, block().sample(6), error_tol=1e-6, method=method)
+    rb.save(shared_tmp_path)
+    rb = SketchedReducedBasis.load(shared_tmp_path, block().forms)
     validation = rb.validate(block().sample(10, seed=1))
-    assert rb.size == 6 and validation.relative_errors.min() > 1e-3
+    assert rb.converged and rb.size == 6 and validation.relative_errors.min() > 1e-3
     np.testing.assert_allclose(validation.evaluation.error_estimate, validation.errors, rtol=0.5)
 
 
@@ -100,10 +107,37 @@ def test_a_failed_solve_between_the_training_points_only_ends_the_reserve(solves
     assert rb.converged and rb.size == 3 and rb.evaluate(mu).error_estimate is None
 
 
-def test_a_pod_that_uses_up_its_snapshots_cannot_tell_its_error():
-    with pytest.warns(UserWarning, match="cannot tell whether it has met error_tol.*Add training"):
-        rb = SketchedReducedBasis(block().forms, block().sample(4), error_tol=1e-6, method="pod")
-    assert not rb.converged and rb.evaluate(rb.mu_train).error_estimate is None
+def test_a_snapshot_sketch_with_too_few_modes_left_gives_no_estimates():
+    sketch = SnapshotSketch(block().forms, sketch_size=300)
+    sketch.solve(mu := block().sample(6))
+    with pytest.warns(UserWarning, match="max_size=5"):
+        assert sketch.pod(max_size=5)[0].evaluate(mu).error_estimate is None
+
+
+def test_a_sketch_without_room_for_a_reserve_is_named():
+    with pytest.warns(UserWarning) as caught:
+        rb = SketchedReducedBasis(block().forms, block().sample(50), error_tol=1e-6, sketch_size=16)
+    assert "no room for a reserve" in str(caught[-1].message) and not rb.converged
+
+
+def test_a_missed_residual_is_not_blamed_on_the_estimate():
+    with pytest.warns(UserWarning, match=r"added nothing new\. Raise tol"):
+        train(30, tol=1e-14)
+
+
+def test_a_reserve_that_was_dropped_does_not_make_a_checkpoint_look_ahead(shared_tmp_path):
+    rb = train(tol=0.1, checkpoint=shared_tmp_path)
+    rb.extend(tol=0, max_size=rb.size + 1)
+    rb.extend(max_size=(size := rb.size + 1), checkpoint=shared_tmp_path)
+    assert SketchedReducedBasis.load(shared_tmp_path, flow().forms).size == size
+
+
+def test_a_finished_checkpoint_with_a_compliant_dual_is_read_without_a_warning(shared_tmp_path):
+    forms = replace(block(), outputs={"work": block().L}).forms
+    options = {"tol": 1e-2, "dual": True, "checkpoint": shared_tmp_path}
+    first, again = (SketchedReducedBasis(forms, block().sample(30), **options) for _ in "12")
+    estimates = (rb.evaluate(rb.mu_train).output_error_estimates["work"] for rb in (first, again))
+    np.testing.assert_allclose(*estimates, atol=1e-12)
 
 
 def test_an_own_basis_gets_a_reserve_only_on_request(solves, shared_tmp_path):
@@ -117,6 +151,9 @@ def test_an_own_basis_gets_a_reserve_only_on_request(solves, shared_tmp_path):
         SketchedReducedBasis(problem.forms, mu, **options)
     rb = SketchedReducedBasis(problem.forms, mu, **options)
     assert (rb.size, solves.count) == (4, 8)
+    rb = SketchedReducedBasis.load(shared_tmp_path, problem.forms)
+    rb.extend(reserve=9)
+    assert (rb.size, solves.count) == (4, 9)
     validation = rb.validate(mu[4:8])
     np.testing.assert_allclose(validation.evaluation.error_estimate, validation.errors, rtol=0.2)
     with pytest.warns(UserWarning, match=r"basis leaves an error .* Call extend"):

@@ -1,10 +1,12 @@
 """Sharp peaks keep their height, and a snapshot on one does not drown the others."""
 
+from dataclasses import replace
 from functools import cache
 
 import hard_problems
 import numpy as np
 import pytest
+from problems import constant
 
 from dolfinx_sketchmor import SketchedReducedBasis, SnapshotSketch
 
@@ -26,6 +28,14 @@ def relative_errors(problem, model, ks):
 def test_the_default_gets_the_peaks_of_a_sweep(damping, options):
     rb = SketchedReducedBasis(rod(damping).forms, GRID, **options)
     assert rb.converged and relative_errors(rod(damping), rb, PEAKS).max() < 1e-3
+
+
+@pytest.mark.complex_only
+def test_an_equation_that_was_divided_by_i_has_the_same_peaks():
+    usual = rod(1e-6)
+    turn = constant(usual.V.mesh, -1j)
+    problem = replace(usual, a=turn * usual.a, L=turn * usual.L)
+    assert relative_errors(usual, SketchedReducedBasis(problem.forms, GRID), PEAKS).max() < 1e-3
 
 
 @pytest.mark.complex_only
@@ -67,5 +77,7 @@ def test_one_snapshot_next_to_a_resonance_does_not_end_a_pod(kind):
         rb = SketchedReducedBasis(problem.forms, ks, method=kind)
         model, summary = rb.model, rb.pod
         assert rb.converged
+        validation = rb.validate(GRID[2:290:60])
+        assert validation.evaluation.error_estimate == pytest.approx(validation.errors, rel=0.5)
     assert summary.relative_errors()[4] < 1e-4
     assert relative_errors(problem, model, GRID[2:290:15]).max() < 1e-3

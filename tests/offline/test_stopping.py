@@ -121,6 +121,12 @@ def test_tol_is_checked_without_a_reserve_too(solves):
     assert rb.converged and largest_error(penalty(), rb) < 10 * TOL
 
 
+def test_a_basis_that_holds_all_training_solutions_has_met_tol():
+    with pytest.warns(UserWarning, match="understates"):
+        rb = SketchedReducedBasis(penalty().forms, penalty().sample(3), reserve=0)
+    assert rb.size == 3 and rb.converged
+
+
 def test_error_tol_replaces_tol_unless_both_are_passed():
     problem = thermal_block(8)
     train = partial(SketchedReducedBasis, problem.forms, mu := problem.sample(100))
