@@ -103,12 +103,21 @@ class Run:
 
     def reserve(self):
         """The same number of delivered vectors, by a tolerance that they do not reach."""
-        plain, path = self.our_block(), f"{self.model_path}.reserve.npz"
+        case, path = self.sizes["block"], f"{self.model_path}.reserve.npz"
+        cases = {"none": case | {"model_path": self.model_path}}
         for name in ("tol", "error_tol"):
-            case = self.sizes["block"] | {"goal": {name: 1e-6}, "model_path": path}
-            own = self.measure("ours", case, repeats=2)
-            what = f"block: with `{name}` and a reserve of {own['reserve']} / without: time"
-            self.compare(what, own["seconds"], plain["seconds"], "s", "≤ 1.4")
+            cases[name] = case | {"goal": {name: 1e-6}, "model_path": path}
+        runs = {name: [self.measure("ours", arguments)] for name, arguments in cases.items()}
+        for name in [*cases] * 2:  # In turns, as the machine's speed drifts.
+            runs[name].append(
+                self.start(["-m", "benchmarks.cases", "ours", json.dumps(cases[name])])
+            )
+        fastest = {name: min(run["seconds"] for run in found) for name, found in runs.items()}
+        for name in ("tol", "error_tol"):
+            what = (
+                f"block: with `{name}` and a reserve of {runs[name][0]['reserve']} / without: time"
+            )
+            self.compare(what, fastest[name], fastest["none"], "s", "≤ 1.4")
         times = self.measure("queries", {"paths": [path, self.model_path]})
         for kind, what in {"batch": "… a query in a batch", "single": "… a single query"}.items():
             self.compare(what, *(1e6 * time for time in times[kind]), "µs", "≤ 2.2")

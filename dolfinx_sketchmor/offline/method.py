@@ -313,7 +313,7 @@ class Method:
         text = f"relative residual ≤ {self.worst:.1e} at {len(self.mu_train):,} training points"
         if self.mismatch is None or self.stopping.estimated is None:
             return text
-        return f"estimated relative error ≤ {self.stopping.estimated:.1e} and {text}"
+        return f"estimated error ≤ {self.stopping.estimated:.1e} of the solution, and {text}"
 
     def doubts(self, subject: str) -> list[str]:
         """What the user should be warned of; `subject` names this training."""

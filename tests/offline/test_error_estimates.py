@@ -194,7 +194,7 @@ def test_a_basis_that_is_exact_says_so(method):
 
 def test_print_and_validate_speak_of_the_error_first():
     rb = SketchedReducedBasis(flow().forms, flow().sample(40), error_tol=1e-2)
-    assert repr(rb).splitlines()[1].split()[:4] == ["accuracy:", "estimated", "relative", "error"]
+    assert repr(rb).splitlines()[1].split()[:3] == ["accuracy:", "estimated", "error"]
     table = repr(rb.validate(flow().sample(2, seed=1)))
     assert table.index("error: estimate / true") < table.index("residual")
     assert "moment: estimate / error" in table

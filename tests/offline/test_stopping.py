@@ -10,6 +10,8 @@ import pytest
 import ufl
 from dolfinx import default_scalar_type, fem
 from problems import Problem, constant, side_dofs, thermal_block
+from stored_files import pack, unpacked
+from training_runs import press_ctrl_c
 from ufl import dx, grad, inner
 
 from dolfinx_sketchmor import SketchedReducedBasis
@@ -30,6 +32,18 @@ def stiff_inclusion():
         for side in (0, 1)
     ]
     return problem
+
+
+@cache
+def small_field():
+    """Two fields. The second is 10⁻⁵ of the first, and alone depends on the parameters."""
+    domain = penalty().V.mesh
+    W = fem.functionspace(domain, basix.ufl.mixed_element([penalty().V.ufl_element()] * 2))
+    (u, c), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    k, x = constant(domain, [1, 1]), ufl.SpatialCoordinate(domain)
+    a = inner(grad(u), grad(v)) + inner(u, v) + (k[0] + k[1] * x[0]) * inner(grad(c), grad(q))
+    a, L = (a + inner(c, q)) * dx, (inner(1, v) + inner(1e-5 * x[0], q)) * dx
+    return Problem(a, L, {"k": k}, 0.1, 10, outputs={"small": x[0] * c * dx})
 
 
 def largest_error(problem, rb):
@@ -164,13 +178,7 @@ def test_a_missed_error_tol_warns(method):
 )
 @pytest.mark.any_build
 def test_error_tol_holds_for_a_field_that_is_a_small_part_of_the_whole(options, shared_tmp_path):
-    domain = penalty().V.mesh
-    W = fem.functionspace(domain, basix.ufl.mixed_element([penalty().V.ufl_element()] * 2))
-    (u, c), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-    k, x = constant(domain, [1, 1]), ufl.SpatialCoordinate(domain)
-    a = inner(grad(u), grad(v)) + inner(u, v) + (k[0] + k[1] * x[0]) * inner(grad(c), grad(q))
-    a, L = (a + inner(c, q)) * dx, (inner(1, v) + inner(1e-5 * x[0], q)) * dx
-    problem = Problem(a, L, {"k": k}, 0.1, 10, outputs={"small": x[0] * c * dx})
+    problem = small_field()
     rb = SketchedReducedBasis(problem.forms, problem.sample(60), error_tol=0.3, **options)
     rb.save(shared_tmp_path)
     rb = SketchedReducedBasis.load(shared_tmp_path, problem.forms)
@@ -178,3 +186,24 @@ def test_error_tol_holds_for_a_field_that_is_a_small_part_of_the_whole(options, 
     for mu in problem.sample(5, seed=1):
         expected = problem.reference_output("small", problem.reference(mu))
         assert rb.evaluate(mu).outputs["small"] == pytest.approx(expected, rel=2e-4)
+
+
+@pytest.mark.once
+@pytest.mark.parametrize("keep_basis", [True, False])
+def test_a_checkpoint_without_sketches_of_its_fields(keep_basis, tmp_path, solves):
+    """As those of format versions 1 and 2 are."""
+    problem, options = small_field(), {"error_tol": 1e-4, "keep_basis": keep_basis}
+    train = partial(SketchedReducedBasis, problem.forms, problem.sample(60), checkpoint=tmp_path)
+    solves.before[2] = press_ctrl_c
+    with pytest.raises(KeyboardInterrupt):
+        train(**options)
+    document, arrays = unpacked(tmp_path / "reduction.npz")
+    del arrays["space0.fields"]
+    pack(tmp_path / "reduction.npz", document, arrays)
+    if not keep_basis:
+        with pytest.warns(UserWarning, match="only for all fields together"):
+            train(**options)
+        return
+    mu = problem.sample(1, seed=1)[0]
+    expected = problem.reference_output("small", problem.reference(mu))
+    assert train(**options).evaluate(mu).outputs["small"] == pytest.approx(expected, rel=2e-4)
