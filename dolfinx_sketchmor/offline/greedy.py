@@ -10,7 +10,7 @@ from . import sweep
 from .basis import NotDefinite
 from .method import Method
 from .problem import Solver
-from .sampling import TESTS, SamplingMethod
+from .reserving import TESTS, ReservingMethod
 from .settings import ROWS_PER_VECTOR, Settings
 from .sketcher import Sketcher, Stream, seed_for
 
@@ -20,7 +20,7 @@ _PLANNED_SIZE = 200
 
 
 @dataclass(eq=False)
-class Greedy(SamplingMethod):
+class Greedy(ReservingMethod):
     """Adds the solution at the worst training point, until the model meets `tol` at every one.
 
     The reserve is made of the snapshots that would come next.

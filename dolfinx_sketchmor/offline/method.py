@@ -12,9 +12,7 @@ from ..online.parts import ModelParts
 from . import reserve, sweep
 from .basis import Basis, NotDefinite
 from .decomposition import PodSummary
-from .interpolation_gains import interpolation_gains
 from .problem import Problem, Solver
-from .resonances import flattens_peaks
 from .settings import Settings
 from .sketcher import Sketcher, require_room
 from .stopping import Stopping
@@ -99,13 +97,8 @@ class Method:
         return self.size, self.settings.max_size
 
     def begin(self, solver: Solver) -> None:
-        """Prepare for the steps, which will outdate the tests of the reserve."""
-        problem, stopping, self.mismatch = self.problem, self.stopping, None
-        is_needed = len(problem.system.interpolation_errors) and self.asked_reserve != 0
-        if is_needed and stopping.interpolation_gains is None:
-            with self.basis.sketcher.watch("snapshots"):
-                gains = interpolation_gains(problem, solver, self.mu_train, self.settings)
-            stopping.interpolation_gains = gains
+        """Prepare for the steps, which will outdate any tests of the reserve."""
+        self.mismatch = None
 
     def step(self, solver: Solver) -> str | None:
         """Take one snapshot and say how training stands; ``None`` if there is no more to do."""
@@ -119,13 +112,6 @@ class Method:
         self._seal()
 
     def _seal(self) -> None:
-        """Cut the reserve to what was asked for, and note whether it can be trusted."""
-        self._cut_reserve(self.asked_reserve)
-        if self.asked_reserve != 0 and len(self.basis):
-            if self.is_complete:
-                self.mismatch = 1.0
-            elif self.spare:
-                self.mismatch = self._tests().mismatch
         self.finished = True
 
     def settle(self) -> None:
@@ -188,81 +174,11 @@ class Method:
     def _measure_of_tol(self) -> float:
         return np.nan if self.worst is None else self.worst
 
-    def _tests(self) -> reserve.Tests:
-        """The estimate against the true errors that are known, where it fares worst."""
-        return reserve.Tests(np.empty(0), np.empty(0))
-
-    @staticmethod
-    def _typical(errors: np.ndarray) -> float:
-        """One figure for the errors on the training set, in the way of `tol`."""
-        return float(errors.max(initial=0))
-
-    @property
-    def _checks_tol(self) -> bool:
-        return self.stopping.checks and self._meets_tol
-
-    def _missing_vectors(self, can_grow: bool = True) -> int:
-        """Deliver as many vectors as the estimate asks for, until the reserve has to grow."""
-        while True:
-            if can_grow and not self.is_complete and (missing := self._shortfall()):
-                return missing
-            if not self._must_deliver_more(can_grow):
-                return 0
-            self.spare -= 1
-
-    def _shortfall(self) -> int:
-        if asked := self.asked_reserve:
-            self._cut_reserve(asked)
-            return asked - self.spare
-        if not reserve.has_room(self.basis):
-            return 0
-        if asked == 0:  # One vector still checks `tol`, and is dropped in the end.
-            return int(not self.spare and self._checks_tol)
-        return reserve.shortfall(self.basis, self.size, self._tests)
-
     def _cut_reserve(self, most: int | None) -> None:
         if most is not None and self.spare > most:
             self.basis, self.spare = self.basis.first(self.size + most), most
             self.is_complete, self.mismatch = False, None
             del self.history[len(self.basis) :]
-
-    def _must_deliver_more(self, can_grow: bool) -> bool:
-        """If not, the errors on the training set are known, as far as they can be."""
-        settings, stopping = self.settings, self.stopping
-        stopping.estimated = None
-        # A basis that holds all training solutions needs no reserve to be judged at their points.
-        has_reserve = self.spare or self.is_complete or not can_grow
-        if not (has_reserve and (self.asked_reserve != 0 or self._checks_tol)):
-            return False
-        can_deliver = self.spare > 0 and self.size < self.limit
-        target = stopping.target(settings) if can_deliver else None
-        errors = stopping.survey(self.basis, self.size, self.mu_train, settings, target)
-        if errors is None:
-            return True
-        if stopping.target(settings) or not self._checks_tol:
-            return False
-        return (
-            stopping.overrules(settings, self._typical(errors), self._measure_of_tol)
-            and can_deliver
-        )
-
-    def _changes_projection(self) -> bool:
-        """Measure the model as it stands, and say whether that has led to another projection."""
-        basis, settings, name = self.basis, self.settings, self.basis.projection_name
-        if self.worst is None or self.stopping.target(settings):
-            self._measure()
-        is_ours = settings.projection == "auto" and name == "sketched_minres"
-        can_tell = settings.finest and self.stopping.estimated is not None
-        if (
-            is_ours
-            and can_tell
-            and flattens_peaks(basis, self.size, self.mu_train, settings.finest)
-        ):
-            logger.info("Minres flattens a resonance; switching to galerkin.")
-            basis.switch_to("galerkin")
-            self.stopping.understatement = 0.0
-            self._forget()
-        return basis.projection_name != name
 
     def _measure(self) -> np.ndarray:
         """The relative residual that the model will report at every training point."""
@@ -336,9 +252,8 @@ class Method:
             ]
         elif self.spare or self.is_complete:
             cause = "has that from round-off, as with a huge penalty or contrast"
-            cause += ", or from its interpolated factors" * bool(
-                self.problem.system.interpolation_tolerance
-            )
+            if len(self.problem.system.interpolation_errors):
+                cause += ", or from its interpolated factors"
         cause += f". Raise {name}"
         if self.size >= settings.max_size:
             cause = f"reached max_size={settings.max_size}. Call extend with a larger max_size"

@@ -8,7 +8,7 @@ from . import reserve
 from .decomposition import Modes, PodSummary, Snapshots, pod_doubts
 from .method import Method, Step
 from .problem import Problem, Solver
-from .sampling import SamplingMethod
+from .reserving import ReservingMethod
 from .settings import Settings
 from .sketcher import Sketcher
 from .stopping import is_misleading
@@ -18,7 +18,7 @@ _SAMPLES = 9
 _RESIDUAL_SHARE = 0.3
 
 
-class Pod(SamplingMethod):
+class Pod(ReservingMethod):
     """The sketched method of snapshots. Its `snapshots` are those of the first training points.
 
     The reserve is made of the modes that would come next, and of further snapshots if they run out.

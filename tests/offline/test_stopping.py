@@ -141,6 +141,16 @@ def test_a_basis_that_holds_all_training_solutions_has_met_tol():
     assert rb.size == 3 and rb.converged
 
 
+@pytest.mark.once
+def test_the_check_is_not_lost_when_the_sketch_grows(monkeypatch):
+    monkeypatch.setattr("dolfinx_sketchmor.offline.settings._FEWEST_ROWS", 1)
+    for planned in range(2, 12):
+        monkeypatch.setattr("dolfinx_sketchmor.offline.greedy._PLANNED_SIZE", planned)
+        with pytest.warns(UserWarning, match="understates"):
+            rb = SketchedReducedBasis(penalty().forms, penalty().sample(100))
+        assert rb.evaluate(rb.mu_train).relative_error_estimate.max() < 10 * TOL
+
+
 def test_error_tol_replaces_tol_unless_both_are_passed():
     problem = thermal_block(8)
     train = partial(SketchedReducedBasis, problem.forms, mu := problem.sample(100))
