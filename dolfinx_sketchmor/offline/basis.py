@@ -10,9 +10,10 @@ import numpy as np
 from ..distributed.arrays import SCALAR
 from ..online.dense import least_squares
 from ..online.error_estimate import COMPARING_ROWS, ErrorScales, error_coordinates
-from ..online.projections import Galerkin, MinimalResidual, Projection, gram_pays
+from ..online.projections import Galerkin, MinimalResidual, Projection
 from ..online.residual import SketchedResidual
 from .growing_arrays import GrowingArray, VectorStore
+from .reduced_matrices import ReducedMatrices
 from .settings import FEWEST_ROWS_PER_VECTOR
 from .sketcher import CHECK_ROWS, NEGLIGIBLE, Sketcher, Sketches
 from .sweep import Indicator
@@ -50,9 +51,7 @@ class Basis:
         outputs = (self.system.outputs[name] for name in self.system.linear_outputs)
         self._outputs = GrowingArray(sum(map(len, outputs)))
         self._fields = GrowingArray(len(sketcher.field_masks), CHECK_ROWS)
-        self._gram = np.empty((0, 0), SCALAR)
-        self._galerkin = np.empty((terms, 0, 0), SCALAR)
-        self._galerkin_loads = np.empty((len(self.system.load), 0), SCALAR)
+        self._matrices = ReducedMatrices(self.system)
 
     def __len__(self) -> int:
         return len(self._vectors.values)
@@ -109,13 +108,10 @@ class Basis:
 
     def _cut(self, size: int) -> None:
         for name, value in vars(self).items():
-            if isinstance(value, GrowingArray | VectorStore):
+            if isinstance(value, GrowingArray | VectorStore | ReducedMatrices):
                 setattr(self, name, value.first(size))
         self.samples = [(mu, known[:size]) for mu, known in self.samples if not known[size:].any()]
-        images = size * len(self.system.operator)
-        self._projection, self._gram = None, self._gram[:images, :images]
-        self._galerkin = self._galerkin[:, :size, :size].copy()
-        self._galerkin_loads = self._galerkin_loads[:, :size].copy()
+        self._projection = None
 
     @property
     def knows_its_fields(self) -> bool:
@@ -297,32 +293,12 @@ class Basis:
             return self.classical_galerkin()
         residual = self.working()
         if name == "sketched_minres":
-            return MinimalResidual(residual, self._updated_gram(residual))
+            return self._matrices.minres(residual)
         return Galerkin(name, *sketched_products(self.sketched, residual), hermitian=False)
-
-    def _updated_gram(self, residual: SketchedResidual) -> np.ndarray | None:
-        if not gram_pays(len(self.system.operator), len(self)):
-            return None
-        flat, known = residual.flat_images, len(self._gram)
-        if known < len(flat):
-            rows = flat[known:].conj() @ flat.T
-            self._gram = np.block([[self._gram, rows[:, :known].conj().T], [rows]])
-        return self._gram
 
     def classical_galerkin(self) -> Galerkin:
         """The Galerkin projection on a kept basis, whichever projection is in use."""
-        basis, system, known = self.kept, self.system, self._galerkin.shape[1]
-        hermitian = bool(system.hermitian_terms.all())
-        if basis is not None and known < len(self):
-            matrices = system.operator.tensors
-            columns = basis.project(matrices, basis, known)
-            rows = columns if hermitian else basis.project(matrices, basis, known, "multHermitian")
-            self._galerkin = np.pad(self._galerkin, [(0, 0), *[(0, len(self) - known)] * 2])
-            self._galerkin[:, known:] = rows.conj().swapaxes(1, 2)
-            self._galerkin[:, :, known:] = columns
-            loads = basis.products(system.vectors(system.load), known)
-            self._galerkin_loads = np.hstack([self._galerkin_loads, loads])
-        return Galerkin("galerkin", self._galerkin, self._galerkin_loads, hermitian)
+        return self._matrices.galerkin(self.kept)
 
 
 def _padded(rows: list[np.ndarray], width: int) -> np.ndarray:
