@@ -1,24 +1,32 @@
 """Exchange of ghost entries for blocks of vectors, with plain MPI."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from mpi4py import MPI
 
 import numpy as np
 
+from .ranks import private_comm
+
+# Each neighbour, with its run of rows.
+_Runs = list[tuple[int, slice]]
+
 
 class Halo:
     """Moves rows between the rank that owns them and the ranks that hold them as ghosts.
 
-    It creates no communicator and no PETSc object, so it needs no clean-up. Construction and
-    both exchanges are collective. `first_index` and `ghosts` are global indices, the latter in
-    their local order.
+    Only its construction involves all ranks; an exchange is one message to and from each
+    neighbour. A neighbourhood collective would need a communicator for each halo, and a star
+    forest a PETSc object, which someone would have to free in step. `first_index` and `ghosts` are
+    global indices, the latter in their local order.
     """
 
     def __init__(
         self, comm: MPI.Comm, owned: int, first_index: int, ghosts: np.ndarray, owners: np.ndarray
     ) -> None:
-        self.comm = comm
+        self.comm = private_comm(comm)  # No message of the user's can be mistaken for ours.
         self.owned_size = int(owned)
         self.local_size = self.owned_size + len(ghosts)
         owners = np.asarray(owners, dtype=np.int64)
@@ -26,11 +34,12 @@ class Halo:
         # A slice is several times faster than a list of rows.
         is_sorted = bool((np.diff(owners) >= 0).all())
         self._ghosts = slice(owned, self.local_size) if is_sorted else owned + by_owner
-        self._ghost_counts = np.bincount(owners, minlength=comm.size)
-        self._shared_counts = np.empty_like(self._ghost_counts)
-        comm.Alltoall(self._ghost_counts, self._shared_counts)
+        ghost_counts = np.bincount(owners, minlength=comm.size)
+        shared_counts = np.empty_like(ghost_counts)
+        comm.Alltoall(ghost_counts, shared_counts)
         wanted = np.asarray(ghosts, dtype=np.int64)[by_owner]
-        self._shared = exchange(comm, wanted, self._ghost_counts, self._shared_counts) - first_index
+        self._shared = exchange(comm, wanted, ghost_counts, shared_counts) - first_index
+        self._owners, self._holders = _runs(ghost_counts), _runs(shared_counts)
 
     def forward(self, owned: np.ndarray) -> np.ndarray:
         """A new array of the owned rows, shape (n,) or (n, p), followed by the ghost rows."""
@@ -41,15 +50,41 @@ class Halo:
 
     def update(self, local: np.ndarray) -> None:
         """Overwrite the ghost rows of an owned-and-ghost array with their owners' values."""
-        shared = local.take(self._shared, axis=0)
-        local[self._ghosts] = exchange(self.comm, shared, self._shared_counts, self._ghost_counts)
+        with self.updating(local):
+            pass
+
+    @contextmanager
+    def updating(self, local: np.ndarray) -> Iterator[None]:
+        """The same while the block runs, which must not read the ghost rows."""
+        arriving = np.empty((self.local_size - self.owned_size, *local.shape[1:]), local.dtype)
+        leaving = local.take(self._shared, axis=0)
+        requests = self._start(leaving, self._holders, arriving, self._owners)
+        try:
+            yield
+        finally:
+            MPI.Request.Waitall(requests)
+        local[self._ghosts] = arriving
 
     def reverse(self, local: np.ndarray, op: np.ufunc = np.add) -> np.ndarray:
         """A new array of the owned rows, each combined by `op` with all its ghost copies."""
+        copies = np.empty((len(self._shared), *local.shape[1:]), local.dtype)
+        leaving = np.ascontiguousarray(local[self._ghosts])
+        MPI.Request.Waitall(self._start(leaving, self._owners, copies, self._holders))
         owned = local[: self.owned_size].copy()
-        copies = exchange(self.comm, local[self._ghosts], self._ghost_counts, self._shared_counts)
         op.at(owned, self._shared, copies)
         return owned
+
+    def _start(
+        self, leaving: np.ndarray, targets: _Runs, arriving: np.ndarray, sources: _Runs
+    ) -> list[MPI.Request]:
+        receives = [self.comm.Irecv(arriving[run], rank) for rank, run in sources]
+        return receives + [self.comm.Isend(leaving[run], rank) for rank, run in targets]
+
+
+def _runs(counts: np.ndarray) -> _Runs:
+    ends = np.cumsum(counts).tolist()
+    ranks = np.flatnonzero(counts).tolist()
+    return [(rank, slice(ends[rank] - int(counts[rank]), ends[rank])) for rank in ranks]
 
 
 def exchange(

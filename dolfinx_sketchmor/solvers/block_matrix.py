@@ -1,11 +1,13 @@
 """A real sparse matrix applied to several interleaved vectors in one pass."""
 
+from contextlib import nullcontext
 from itertools import pairwise
 
 from petsc4py import PETSc
 
 import numpy as np
 from numba import njit
+from scipy import sparse
 
 from ..distributed.arrays import to_local
 from ..distributed.halo import Halo
@@ -33,12 +35,21 @@ class BlockMatrix:
         ghosts, places = np.unique(local.indices[is_ghost], return_inverse=True)
         columns[is_ghost] = owned + places
         self._halo = Halo(comm, owned, first, ghosts, np.searchsorted(starts, ghosts, "right") - 1)
-        values: np.ndarray = (scale * local.data.real).astype(precision)
-        self._csr = local.indptr.astype(np.uint64), columns.astype(np.uint32), values
-        self.owned_rows, self.source_rows = local.shape[0], self._halo.local_size
+        # The rows that read no ghost come first, and are worked on while the ghosts travel.
+        waits = np.diff(np.append(0, np.cumsum(is_ghost))[local.indptr]) > 0
+        rows, inner = np.argsort(waits, kind="stable"), np.count_nonzero(~waits)
+        values = (scale * local.data.real).astype(precision)
+        shape = local.shape[0], self._halo.local_size
+        ordered = sparse.csr_array((values, columns, local.indptr), shape)[rows]
+        self._csr = (
+            rows.astype(np.uint32),
+            ordered.indptr.astype(np.uint64),
+            ordered.indices.astype(np.uint32),
+            ordered.data,
+        )
+        self.owned_rows, self.source_rows = shape
         threads = max(1, min(thread_count(comm), local.nnz // _ENTRIES_PER_THREAD))
-        cuts = np.linspace(0, self.owned_rows, threads + 1).astype(int).tolist()
-        self._shares = list(pairwise(cuts))
+        self._shares = list(pairwise(np.linspace(0, inner, threads + 1).astype(int).tolist()))
 
     def update(
         self,
@@ -49,18 +60,23 @@ class BlockMatrix:
         base: np.ndarray | None = None,
     ) -> None:
         """Set target = base + scales·(rhs - A source), or base + A source without `rhs`."""
-        if self._halo.comm.size > 1:
-            self._halo.update(source)
         blocks = [
             None if block is None else block.reshape(-1) for block in (target, source, rhs, base)
         ]
-        side_by_side(lambda rows: _update(*rows, *self._csr, scales, *blocks), self._shares)
+
+        def work(rows: tuple[int, int]) -> None:
+            _update(*rows, *self._csr, scales, *blocks)
+
+        with self._halo.updating(source) if self._halo.comm.size > 1 else nullcontext():
+            side_by_side(work, self._shares)
+        work((self._shares[-1][1], self.owned_rows))
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
 def _update(
     start: int,
     stop: int,
+    rows: np.ndarray,
     indptr: np.ndarray,
     indices: np.ndarray,
     values: np.ndarray,
@@ -71,9 +87,9 @@ def _update(
     base: np.ndarray | None,
 ) -> None:
     zero = broadcast_row(values.dtype.type(0))
-    for row in range(start, stop):
-        total = zero
-        for entry in range(indptr[row], indptr[row + 1]):
+    for index in range(start, stop):
+        row, total = np.intp(rows[index]), zero
+        for entry in range(indptr[index], indptr[index + 1]):
             term = load_like(source, np.intp(indices[entry]) * WIDTH, zero)
             total = add(total, multiply(broadcast_row(values[entry]), term))
         if rhs is not None:
