@@ -14,7 +14,7 @@ from .distributed.ranks import any_rank, collectively, require_same_on_all_ranks
 from .offline.problem import Problem
 from .offline.settings import Settings
 from .offline.training import Training
-from .parameters.options import require_choice, require_number, require_path
+from .parameters.options import require_number, require_path
 from .parameters.sets import is_among
 from .solvers.linear import LinearSolver
 from .storage.checkpoints import Checkpoints
@@ -45,12 +45,6 @@ def shared_checkpoints(problem: Problem, folder: Any, interval: Any) -> Checkpoi
     require_same_on_all_ranks(problem.comm, "checkpoint", folder is None, "Pass it on all ranks.")
     path = None if folder is None else shared_path(problem, "checkpoint", folder)
     return Checkpoints(path, interval)
-
-
-def checked_progress(problem: Problem, progress: Any) -> bool | None:
-    """The option `progress`, which may differ between ranks."""
-    with collectively(problem.comm):
-        return require_choice("progress", progress, (None, True, False))
 
 
 def require_valid_solver(problem: Problem, settings: Settings) -> None:

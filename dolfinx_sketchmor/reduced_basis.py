@@ -12,6 +12,7 @@ import numpy as np
 
 from . import arguments
 from .adapters.forms import ParametricForms, problem_of, with_problem
+from .distributed.progress_bars import showing_progress
 from .distributed.ranks import blas_threads, collectively, require_same_on_all_ranks, thread_count
 from .offline.certify import Certification, certificate_doubts, certify
 from .offline.decomposition import PodSummary
@@ -68,7 +69,7 @@ class SketchedReducedBasis:
             at first if that is large.
         seed: Of all random draws.
         petsc_options: For the full solves, as for DOLFINx's ``LinearProblem``.
-        progress: Whether rank 0 shows a progress bar; ``None`` for only on a terminal.
+        progress: Whether rank 0 shows progress bars; ``None`` for only on a terminal.
         dual: Whether to correct linear outputs with a dual basis each. ``"classical"`` about
             squares their error; ``"sketched"`` needs no basis, but can be worse than none
             unless the sketch is large; ``"improved"`` lies between. ``True`` is classical if the
@@ -127,17 +128,18 @@ class SketchedReducedBasis:
         )
         mu_train = problem.training_set(mu_train)
         checkpoints = arguments.shared_checkpoints(problem, checkpoint, checkpoint_interval)
-        progress = arguments.checked_progress(problem, progress)
         vectors = arguments.own_vectors(problem, basis, method)
         settings = replace(settings, max_size=max(settings.max_size, len(vectors)))
         _warn(problem.doubts())
-        self._training = checkpoints.begin(problem, mu_train, settings, vectors)
-        self._train(progress, checkpoints)
+        with showing_progress(problem.comm, progress):
+            self._progress = progress
+            self._training = checkpoints.begin(problem, mu_train, settings, vectors)
+            self._train(checkpoints)
 
-    def _train(self, progress: bool | None, checkpoints: Checkpoints) -> None:
+    def _train(self, checkpoints: Checkpoints) -> None:
         self._is_whole = False
         try:
-            doubts = checkpoints.run(self._training, progress)
+            doubts = checkpoints.run(self._training)
         except (Interrupted, SolveError) as error:
             self._publish()
             error.reduced_basis = self
@@ -308,19 +310,20 @@ class SketchedReducedBasis:
         require_integer("max_size", settings.max_size, self.size)
         arguments.require_valid_solver(problem, settings)
         mu_train = arguments.revised_training_set(training, mu_train, drop)
-        progress = arguments.checked_progress(problem, progress)
         checkpoints = arguments.shared_checkpoints(problem, checkpoint, checkpoint_interval)
         _warn(problem.doubts())
-        resumed = checkpoints.successor(training, mu_train, settings)
-        self._solver.destroy()
-        if resumed:
-            self._training = resumed
-        else:
-            self._revise(mu_train, settings)
-        self._publish()
-        if not resumed:
-            checkpoints.save(training)
-        self._train(progress, checkpoints)
+        with showing_progress(problem.comm, progress):
+            self._progress = progress
+            resumed = checkpoints.successor(training, mu_train, settings)
+            self._solver.destroy()
+            if resumed:
+                self._training = resumed
+            else:
+                self._revise(mu_train, settings)
+            self._publish()
+            if not resumed:
+                checkpoints.save(training)
+            self._train(checkpoints)
 
     def _revise(self, mu_train: np.ndarray, settings: Settings) -> None:
         self._is_whole = False
@@ -332,7 +335,12 @@ class SketchedReducedBasis:
             raise
 
     def certify(
-        self, delta: float = 1e-6, *, embedding: str = "rademacher", sketch_size: int | None = None
+        self,
+        delta: float = 1e-6,
+        *,
+        embedding: str = "rademacher",
+        sketch_size: int | None = None,
+        progress: bool | None = None,
     ) -> Certification:
         """Make ``error_bound`` and ``output_bounds`` rigorous, with a sketch drawn afresh.
 
@@ -344,6 +352,7 @@ class SketchedReducedBasis:
             embedding: ``"rademacher"`` or ``"gaussian"``, for which explicit sizes are proven.
             sketch_size: The rows of the fresh sketch; ``None`` for the fewest that do. More give
                 sharper bounds and distortions.
+            progress: Whether rank 0 shows progress bars; ``None`` for as in training.
 
         Raises:
             ValueError: If a vector of the reduced space refutes the forms' `stability`.
@@ -357,8 +366,9 @@ class SketchedReducedBasis:
             require_choice("embedding", embedding, ("rademacher", "gaussian"))
         options = delta, embedding, sketch_size
         require_same_on_all_ranks(comm, "An argument of certify", options, "Pass the same on all.")
+        progress = self._progress if progress is None else progress
         _warn(self._problem.doubts())
-        with blas_threads(1):
+        with showing_progress(comm, progress), blas_threads(1):
             parts, report = certify(self._training, self._parts, *options)
             doubts = certificate_doubts(self._training, parts)
         self._parts, self._model = parts, ReducedModel(parts)
@@ -390,7 +400,9 @@ class SketchedReducedBasis:
         """
         self, problem = cls.__new__(cls), problem_of(forms)
         self._forms, path = forms, arguments.shared_path(problem, "folder", folder)
-        self._training, parts = folders.load(path, problem)
+        self._progress = None
+        with showing_progress(problem.comm, self._progress):
+            self._training, parts = folders.load(path, problem)
         self._publish(parts)
         if not self._training.finished:
             warnings.warn(

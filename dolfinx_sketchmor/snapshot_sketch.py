@@ -123,6 +123,7 @@ class SnapshotSketch:
         require_room(self._problem.system, self._snapshots.sketcher.rows, len(self) + len(values))
         self._warn_of_changes()
         with destroying(self._problem.solver(options)) as (solver,):
+            solver.expected = len(values)
             for value in values:
                 self._take(solver.solve(value)[None], value[None])
 

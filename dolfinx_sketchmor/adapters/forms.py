@@ -13,10 +13,13 @@ from petsc4py import PETSc
 import ufl
 from dolfinx import fem
 
+from ..distributed.progress_bars import showing_progress
+from ..distributed.ranks import private_comm
 from ..offline.problem import Problem
 from ..parameters.options import require_number
 from ..system.terms import AffineSum
 from ..system.theta import Theta
+from .checks import function_space
 from .dirichlet import DirichletProfile
 from .internals import check_version
 from .outputs import PointValue
@@ -44,6 +47,8 @@ class ParametricForms:
         stability: For error bounds, a lower bound of the inf-sup constant in that norm, as a UFL
             scalar of the parameters; ``"scm"`` for the successive constraint method; or ``None``
             for the min-θ bound where it applies.
+        progress: Whether rank 0 shows progress bars, here and in `fitted`; ``None`` for only on a
+            terminal.
 
     Raises:
         ValueError: On every rank, for a problem that cannot be reduced, with the cause.
@@ -59,10 +64,13 @@ class ParametricForms:
         outputs: Mapping[str, ufl.Form | PointValue] | None = None,
         inner_product: ufl.Form | str | None = None,
         stability: Any = None,
+        progress: bool | None = None,
     ) -> None:
         check_version()
-        split = SplitProblem(a, L, parameters, bcs, outputs, inner_product, stability)
-        self._problem = StationaryProblem(split)
+        self._progress = progress
+        with showing_progress(private_comm(function_space(a).mesh.comm), progress):
+            split = SplitProblem(a, L, parameters, bcs, outputs, inner_product, stability)
+            self._problem = StationaryProblem(split)
         self._norm = " + ".join(split.norm_names) or "the given form"
         if split.length != 1:
             self._norm += f", with {split.length:g} as the unit of length"
@@ -114,7 +122,8 @@ class ParametricForms:
         Other forms are returned as they are. `SketchedReducedBasis` calls this itself.
         """
         training = self._problem.training_set(mu_train)
-        fitted = self._problem.fitted(training, require_number("tol", tol))
+        with showing_progress(self._problem.comm, self._progress):
+            fitted = self._problem.fitted(training, require_number("tol", tol))
         fitted.require_unambiguous(training)
         for doubt in fitted.doubts():
             warnings.warn(doubt, stacklevel=2)

@@ -4,13 +4,12 @@ import warnings
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
 from ..distributed.arrays import SCALAR, condensed, entries
+from ..distributed.progress_bars import progress_bar
 from ..distributed.ranks import any_rank, largest
 from ..formulas.coefficients import Coefficients
 from ..system.terms import LocalTerm, digests_of
-from .assembly import assemble
 from .constants import ParameterConstants
 from .split_form import SplitForm
 
@@ -19,11 +18,10 @@ _ROUND_OFF = 1e-13
 _EPSILON = np.finfo(float).eps
 
 
-def check_split(split: SplitForm, whole: fem.Form, constants: ParameterConstants) -> None:
-    """Raise unless `split` sums to `whole`, row by row, at a value near the Constants' own."""
+def check_split(split: SplitForm, constants: ParameterConstants) -> None:
+    """Raise unless `split` sums to the whole form, row by row, near the Constants' own."""
     for mu in _probes(split.comm.bcast(constants.current())):
-        with constants.holding(mu):
-            expected = assemble(whole)
+        expected = split.whole_at(mu)
         if largest(split.comm, entries(expected)) < np.inf:
             break
     else:
@@ -56,18 +54,29 @@ def _mismatch(split: SplitForm, expected: Any, mu: np.ndarray) -> float:
 
 
 def interpolation_error(
-    split: SplitForm, terms: list[LocalTerm], mu: np.ndarray, by_row: bool
+    split: SplitForm, terms: list[LocalTerm], mu: np.ndarray, by_row: bool, harmless: float
 ) -> float:
-    """The error of interpolated `terms` at the rows of `mu`, relative to each row or to all."""
-    worst = 0.0
-    for value, found in zip(mu, _summed_rows(terms, mu)[0], strict=True):
-        expected, sizes = _summed_rows(split.terms_at(value), value[None])
+    """The error of interpolated `terms` at the rows of `mu`, relative to each row or to all.
+
+    An error below `harmless` may be overstated.
+    """
+
+    def relative(found: np.ndarray, expected: np.ndarray, sizes: np.ndarray) -> float:
         errors = np.abs(found - expected)
         if not by_row:
             # The sum may be far below its terms, as with 1 - exp(-μx) for a small μ.
             errors = np.maximum(errors - _ROUND_OFF * sizes, 0)
             sizes = np.array(largest(split.comm, expected))
-        worst = max(worst, largest(split.comm, errors / np.where(sizes > 0, sizes, np.inf)))
+        return largest(split.comm, errors / np.where(sizes > 0, sizes, np.inf))
+
+    worst, found = 0.0, _summed_rows(terms, mu)[0]
+    for value, own in zip(progress_bar("checking the interpolation", mu), found, strict=True):
+        # The whole form takes one assembly, but does not show how large the terms are that cancel.
+        expected, sizes = _rows(split.whole_at(value))
+        error = relative(own, expected, np.maximum(sizes, 1e-300))
+        if error > harmless:
+            error = relative(own, *_summed_rows(split.terms_at(value), value[None]))
+        worst = max(worst, error)
     return worst
 
 

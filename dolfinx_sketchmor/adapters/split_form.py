@@ -1,7 +1,7 @@
 """One UFL form as a list of affine terms."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import ufl
@@ -9,15 +9,17 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from ..distributed.arrays import entries
+from ..distributed.progress_bars import progress_bar
 from ..distributed.ranks import largest
 from ..formulas.expressions import ONE, Expression
 from ..system.terms import LocalTerm, shorten
-from .assembly import Assembler, Part
+from .assembly import Assembler, Part, assemble
 from .constants import ParameterConstants
 from .regions import Region, integrals
 from .splitting.scalarize import UnsupportedExpression, deep_recursion, reading
 from .splitting.separate import MAX_TERMS, Separator, without_sides
 
+T = TypeVar("T")
 # For an inseparable factor f: pairs (c, ν) such that f(x, μ) = Σ c(μ) f(x, ν).
 Expansion = Sequence[tuple[Expression, np.ndarray]]
 
@@ -47,17 +49,21 @@ class SplitForm:
         with reading(argument):
             self._split(form, separator)
 
-    def assemble(self, find_signs: bool) -> None:
-        """Compile all parts, and assemble the separable terms."""
+    def assemble(self, whole: fem.Form, find_signs: bool) -> None:
+        """Compile all parts, and assemble the separable terms. `whole` is the untouched form."""
+        self._whole = whole
         every_part = (part for group in self._groups.values() for part in group)
         with deep_recursion():
             self._assembler = Assembler(self._space, self._rank, every_part)
+        groups = [(key, parts) for key, parts in self._groups.items() if key[2] is None]
         separable = [
             self._term(coefficient, weight, parts, find_signs)
-            for (coefficient, weight, factor), parts in self._groups.items()
-            if factor is None
+            for (coefficient, weight, _), parts in self._counted(groups)
         ]
         self.separable = shorten(self.comm, separable)
+
+    def _counted(self, terms: list[T]) -> Iterable[T]:
+        return progress_bar(f"assembling {self.argument}", terms, unit="term") if terms else ()
 
     def _split(self, form: ufl.Form, separator: Separator) -> None:
         directions = set()
@@ -97,12 +103,22 @@ class SplitForm:
     def terms(self, expansions: Mapping[Expr, Expansion]) -> list[LocalTerm]:
         """All terms, with each inseparable factor replaced by its expansion."""
         terms = list(self.separable)
-        for (coefficient, weight, factor), parts in self._groups.items():
-            for multiplier, mu in expansions[factor] if factor is not None else ():
-                with self._constants.holding(mu):
-                    terms.append(self._term(multiplier * coefficient, weight, parts))
+        wanted = [
+            (multiplier * coefficient, weight, parts, mu)
+            for (coefficient, weight, factor), parts in self._groups.items()
+            if factor is not None
+            for multiplier, mu in expansions[factor]
+        ]
+        for coefficient, weight, parts, mu in self._counted(wanted):
+            with self._constants.holding(mu):
+                terms.append(self._term(coefficient, weight, parts))
         return shorten(self.comm, terms) if self.factors else terms
 
     def terms_at(self, mu: np.ndarray) -> list[LocalTerm]:
         """Terms whose sum is exact at `mu`."""
         return self.terms({factor: [(ONE, mu)] for factor in self.factors})
+
+    def whole_at(self, mu: np.ndarray) -> Any:
+        """DOLFINx's assembly of the untouched form."""
+        with self._constants.holding(mu):
+            return assemble(self._whole)

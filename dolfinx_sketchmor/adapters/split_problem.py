@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from ..distributed.progress_bars import progress_bar
 from ..formulas.coefficients import Coefficients
 from ..system.affine import AffineSystem
 from ..system.inner_product import InnerProduct
@@ -93,11 +94,18 @@ class SplitProblem:
         self.length = norms.length_unit(self.space) if is_ours else 1.0
         self._require_parameters_used(forms)
         self._compiled: dict[str, fem.Form] = {}
-        self._splits = {name: self._split(name, form) for name, form in forms.items()}
-        self.cancellations = [Cancellation(s) for s in self._splits.values()]
-        self.factors = self._evaluate_factors()
-        norm = self._norm_form([1] * len(self.norm_names)) if self.norm_names else inner_product
-        self.inner_product = norms.build_inner_product(norm, self.space, self._layout)
+        with progress_bar("set-up", total=len(forms) + 1, unit="form") as bar:
+            self._splits: dict[str, SplitForm] = {}
+            for name, form in forms.items():
+                bar.set_postfix_str(name)
+                self._splits[name] = self._split(name, form)
+                bar.update()
+            self.cancellations = [Cancellation(s) for s in self._splits.values()]
+            self.factors = self._evaluate_factors()
+            bar.set_postfix_str("inner_product")
+            norm = self._norm_form([1] * len(self.norm_names)) if self.norm_names else inner_product
+            self.inner_product = norms.build_inner_product(norm, self.space, self._layout)
+            bar.update()
         self.reference = self._reference()
         arguments = a, L, self.constants.by_name, bcs, dict(outputs), inner_product, stability
         read = partial(SplitProblem, *arguments)
@@ -156,8 +164,8 @@ class SplitProblem:
         checks.require_linear(name, form, V, self.constants.by_name.values())
         split = SplitForm(name, form, V, self.constants, self._separator)
         self._compiled[name] = checks.compiled(name, form)
-        split.assemble(find_signs=name == "a")
-        check_split(split, self._compiled[name], self.constants)
+        split.assemble(self._compiled[name], find_signs=name == "a")
+        check_split(split, self.constants)
         self.data.add_terminals(name, form)
         return split
 

@@ -162,6 +162,8 @@ class StationaryProblem(Problem):
 
     def basis(self, sketcher: Sketcher, mu_train: np.ndarray, settings: Settings) -> Basis:
         basis, theta = Basis(sketcher, settings.keep_basis), self.system.operator.coefficients
+        is_ours = settings.sketch_size is None
+        basis.may_save_rows = is_ours and settings.correction in (None, "classical")
         if settings.projection != "auto":
             basis.projection_name = settings.projection
         elif settings.keep_basis and self.system.may_be_definite(theta(mu_train)):

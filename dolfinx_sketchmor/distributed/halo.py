@@ -67,12 +67,16 @@ class Halo:
 
     def reverse(self, local: np.ndarray, op: np.ufunc = np.add) -> np.ndarray:
         """A new array of the owned rows, each combined by `op` with all its ghost copies."""
+        return self.collect(local.copy(), op)
+
+    def collect(self, local: np.ndarray, op: np.ufunc = np.add) -> np.ndarray:
+        """The same in place: the result is a view of `local`."""
         copies = np.empty((len(self._shared), *local.shape[1:]), local.dtype)
         leaving = np.ascontiguousarray(local[self._ghosts])
         MPI.Request.Waitall(self._start(leaving, self._owners, copies, self._holders))
-        owned = local[: self.owned_size].copy()
-        op.at(owned, self._shared, copies)
-        return owned
+        for _, run in self._holders:
+            local[self._shared[run]] = op(local[self._shared[run]], copies[run])
+        return local[: self.owned_size]
 
     def _start(
         self, leaving: np.ndarray, targets: _Runs, arriving: np.ndarray, sources: _Runs

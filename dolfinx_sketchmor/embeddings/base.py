@@ -42,6 +42,18 @@ class Chunk(NamedTuple):
     position: int
 
 
+class Entries(NamedTuple):
+    """Some columns of Ω, within a range of its rows.
+
+    Attributes:
+        values: A row for each column of Ω.
+        places: For each value, its place in the range; ``None`` if all places have a value.
+    """
+
+    values: np.ndarray
+    places: np.ndarray | None = None
+
+
 class Embedding(ABC):
     """A real random matrix Ω with `size` rows and any number of columns; E‖Ωx‖² = ‖x‖².
 
@@ -122,6 +134,10 @@ class SeededEmbedding(Embedding):
     def __repr__(self) -> str:
         seed = self.seed if isinstance(self.seed, Integral) else "..."
         return f"{type(self).__name__}({self.size}, seed={seed})"
+
+    @abstractmethod
+    def entries(self, rows: range, keys: np.ndarray, position: int, spread: Spread) -> Entries:
+        """The part of Ω that takes a chunk with these `keys` and `position` to these `rows`."""
 
 
 def chunk_bounds(count: int, width: int, rows_each: int = 1) -> list[tuple[int, int]]:

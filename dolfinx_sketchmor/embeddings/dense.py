@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from .base import Chunk, SeededEmbedding, Spread
+from .base import Chunk, Entries, SeededEmbedding, Spread
 
 _BLOCK_ENTRIES = 2**16
 _MIN_BLOCK_COLUMNS = 64
@@ -17,8 +17,14 @@ class DenseEmbedding(SeededEmbedding):
     columns_per_pass = 256
 
     @abstractmethod
-    def _fill(self, block: np.ndarray, keys: np.ndarray) -> None:
-        """Set block[i] to √k times the column of Ω that keys[i] names."""
+    def _fill(self, block: np.ndarray, keys: np.ndarray, first: int, scale: float) -> None:
+        """Set block[i] to the column that keys[i] names, from row `first` on, at this `scale`."""
+
+    def entries(self, rows: range, keys: np.ndarray, position: int, spread: Spread) -> Entries:
+        """All of them."""
+        block = np.empty((len(keys), len(rows)))
+        self._fill(block, keys, rows.start, 1 / np.sqrt(self.size))
+        return Entries(block)
 
     def accumulate(self, sums: np.ndarray, chunk: Chunk, spread: Spread) -> None:
         """Multiply the chunk by its columns of Ω."""
@@ -27,5 +33,5 @@ class DenseEmbedding(SeededEmbedding):
         for start in range(0, len(chunk.rows), step):
             keys = chunk.keys[start : start + step]
             block = buffer[: len(keys)]
-            self._fill(block, keys)
+            self._fill(block, keys, 0, 1.0)
             sums += block.T @ chunk.rows[start : start + step]

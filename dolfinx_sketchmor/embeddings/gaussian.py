@@ -16,8 +16,8 @@ _TAIL = 3.6541528853610088
 class Gaussian(DenseEmbedding):
     """Independent normal entries of variance 1/k. `gaussian_size` says how many rows suffice."""
 
-    def _fill(self, block: np.ndarray, keys: np.ndarray) -> None:
-        _fill_normals(block, keys, self._salt)
+    def _fill(self, block: np.ndarray, keys: np.ndarray, first: int, scale: float) -> None:
+        _fill_normals(block, keys, self._salt, first, scale)
 
 
 def _layer_widths() -> np.ndarray:
@@ -66,10 +66,12 @@ def _normal_by_rejection(bits: np.uint64) -> float:
 
 
 @njit(cache=True, nogil=True)
-def _fill_normals(block: np.ndarray, keys: np.ndarray, salt: np.uint64) -> None:
+def _fill_normals(
+    block: np.ndarray, keys: np.ndarray, salt: np.uint64, first: int, scale: float
+) -> None:
     for i in range(len(keys)):
         stream = random_bits(salt, keys[i])
         for j in range(block.shape[1]):
-            bits = random_bits(stream, j)
+            bits = random_bits(stream, first + j)
             layer, x = _point_in_box(bits)
-            block[i, j] = x if abs(x) < _WIDTHS[layer + 1] else _normal_by_rejection(bits)
+            block[i, j] = scale * (x if abs(x) < _WIDTHS[layer + 1] else _normal_by_rejection(bits))

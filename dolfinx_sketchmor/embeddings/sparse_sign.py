@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from .base import Chunk, SeededEmbedding, Spread
+from .base import Chunk, Entries, SeededEmbedding, Spread
 from .hashing import random_bits
 from .lanes import LANES, add_product, aligned_zeros, broadcast, load
 
@@ -44,6 +44,20 @@ class SparseSign(SeededEmbedding):
         """Scale the columns of Ω to unit length."""
         return sums[: self.size] / np.sqrt(min(_ENTRIES, self.size))
 
+    def entries(self, rows: range, keys: np.ndarray, position: int, spread: Spread) -> Entries:
+        """One for each band that meets `rows`; it is zero if it lies outside them."""
+        starts, heights = self._bands[:, 2], self._bands[:, 3]
+        bands = self._bands[(starts < rows.stop) & (starts + heights > rows.start)]
+        scale = 1 / np.sqrt(min(_ENTRIES, self.size))
+        return Entries(*_entries(keys, self._salt, bands, rows.start, rows.stop, scale))
+
+
+@njit(cache=True, nogil=True)
+def _hash(hashes: np.ndarray, keys: np.ndarray, salt: np.uint64) -> None:
+    for i in range(len(keys)):
+        bits = random_bits(salt, keys[i])
+        hashes[0, i], hashes[1, i] = np.uint32(bits), np.uint32(bits >> np.uint64(32))
+
 
 @njit(cache=True, nogil=True)
 def _draw(codes: np.ndarray, hashes: np.ndarray, band: np.ndarray, count: int) -> None:
@@ -54,6 +68,23 @@ def _draw(codes: np.ndarray, hashes: np.ndarray, band: np.ndarray, count: int) -
     for i in range(count):
         word = np.uint32(hashes[0, i] * low + hashes[1, i] * high)
         codes[i] = first + np.int32(np.float32(np.int32(word >> np.uint32(9))) * scale)
+
+
+@njit(cache=True, nogil=True)
+def _entries(
+    keys: np.ndarray, salt: np.uint64, bands: np.ndarray, first: int, last: int, scale: float
+) -> tuple[np.ndarray, np.ndarray]:
+    hashes, codes = np.empty((2, len(keys)), np.uint32), np.empty(len(keys), np.uint32)
+    values, places = np.empty((len(keys), len(bands))), np.empty((len(keys), len(bands)), np.uint32)
+    _hash(hashes, keys, salt)
+    for band in range(len(bands)):
+        _draw(codes, hashes, bands[band], len(keys))
+        for i in range(len(keys)):
+            row = np.int64(codes[i]) >> 1
+            is_inside = (first <= row) & (row < last)
+            values[i, band] = is_inside * scale * _SIGNS[codes[i] & 1]
+            places[i, band] = is_inside * (row - first)
+    return values, places
 
 
 @njit(inline="always")
@@ -93,9 +124,7 @@ def _scatter(
     for start in range(0, len(rows), _BATCH):
         batch, batch_keys = rows[start : start + _BATCH].reshape(-1), keys[start : start + _BATCH]
         count = len(batch_keys)
-        for i in range(count):
-            bits = random_bits(salt, batch_keys[i])
-            hashes[0, i], hashes[1, i] = np.uint32(bits), np.uint32(bits >> np.uint64(32))
+        _hash(hashes, batch_keys, salt)
         # Two bands at a time fit in the first-level cache, where all eight would not.
         for pair in range(0, _ENTRIES, 2):
             for half in range(2):

@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 
 from . import lanes
-from .base import Chunk, SeededEmbedding, Spread
+from .base import Chunk, Entries, SeededEmbedding, Spread
 from .hashing import random_bits, sign_of_bit
 from .lanes import LANES, add, add_product, broadcast, load, multiply, store, subtract
 
@@ -50,6 +50,13 @@ class SRHT(SeededEmbedding):
         """Scale by 1/√k and, across ranks, by this rank's signs."""
         return self._draw(spread).scales[:, None] * sums
 
+    def entries(self, rows: range, keys: np.ndarray, position: int, spread: Spread) -> Entries:
+        """All of them."""
+        draw, own = self._draw(spread), slice(rows.start, rows.stop)
+        return Entries(
+            _entries(len(keys), position, draw.sampled[own], draw.salt, draw.scales[own])
+        )
+
     def _draw(self, spread: Spread) -> _Draw:
         if spread not in self._draws:
             order = _power_of_two(max(spread.longest, self.size))
@@ -73,6 +80,19 @@ def _hadamard_entry(row: int, column: int) -> float:
     for level in range(6):
         bits ^= bits >> (1 << level)
     return -1.0 if bits & 1 else 1.0
+
+
+@njit(cache=True, nogil=True)
+def _entries(
+    count: int, position: int, sampled: np.ndarray, salt: np.uint64, scales: np.ndarray
+) -> np.ndarray:
+    values = np.empty((count, len(sampled)))
+    for i in range(count):
+        word, bit = divmod(position + i, 64)
+        sign = sign_of_bit(random_bits(salt, word), bit)
+        for j in range(len(sampled)):
+            values[i, j] = sign * scales[j] * _hadamard_entry(sampled[j], position + i)
+    return values
 
 
 @njit(cache=True, nogil=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from .reduced_matrices import ReducedMatrices
 from .settings import FEWEST_ROWS_PER_VECTOR
 from .sketcher import CHECK_ROWS, NEGLIGIBLE, Sketcher, Sketches
 from .sweep import Indicator
+from .transposing import cheapest
 
 # One pass of Gram-Schmidt that cancels less than this leaves the rest orthogonal to 1e-8.
 _SAFE_CANCELLATION = 1e-7
@@ -35,23 +36,47 @@ class Basis:
         sketcher: Θ, for the system that the basis reduces.
         kept: The vectors themselves; ``None`` if only their sketches are kept.
         presumes_definite: Whether it uses Galerkin only until the operator proves indefinite.
+        may_save_rows: Whether its images may have few working rows while it uses Galerkin.
         samples: The latest solutions that are known to lie in its span: μ and their coordinates.
     """
 
     def __init__(self, sketcher: Sketcher, keep: bool) -> None:
-        self.sketcher, self.system = sketcher, sketcher.system
+        self.system = sketcher.system
         self.projection_name, self.presumes_definite = "sketched_minres", False
+        self.may_save_rows = False
         self._projection: Projection | None = None
         self.samples: list[tuple[np.ndarray, np.ndarray]] = []
-        layout, terms = self.system.layout, len(self.system.operator)
+        layout = self.system.layout
         self.kept = VectorStore(layout.comm, layout.owned) if keep else None
         self._vectors = GrowingArray(sketcher.total_rows)
-        self._working = GrowingArray(terms, sketcher.rows)
-        self._check = GrowingArray(terms, sketcher.total_rows - sketcher.rows)
         outputs = (self.system.outputs[name] for name in self.system.linear_outputs)
         self._outputs = GrowingArray(sum(map(len, outputs)))
         self._fields = GrowingArray(len(sketcher.field_masks), CHECK_ROWS)
         self._matrices = ReducedMatrices(self.system)
+        self.use(sketcher)
+
+    def use(self, sketcher: Sketcher, images: Iterable[np.ndarray] = ()) -> None:
+        """Take another sketcher of the same Θ, with the images of all vectors under it."""
+        terms, rows = len(self.system.operator), sketcher.image_rows
+        arrays = GrowingArray(terms, rows), GrowingArray(terms, sketcher.total_rows - sketcher.rows)
+        for block in images:
+            arrays[0].extend(block[:, :, :rows])
+            arrays[1].extend(block[:, :, rows:])
+        self.sketcher, (self._working, self._check) = sketcher, arrays
+        self._matrices.forget_images()
+        self._projection = None
+
+    @property
+    def only_chooses(self) -> bool:
+        """Whether the working rows of its images serve for nothing but choosing snapshots."""
+        return self.may_save_rows and self.projection_name == "galerkin"
+
+    def expect(self, count: int) -> None:
+        """Get ready to sketch about `count` more vectors, in the way that costs least."""
+        if self.kept is not None:
+            sketcher = cheapest(self.sketcher, len(self), count, self.only_chooses)
+            if sketcher is not self.sketcher:
+                self.use(sketcher, (sketcher.images(block) for _, block in self.kept.blocks()))
 
     def __len__(self) -> int:
         return len(self._vectors.values)
@@ -79,20 +104,25 @@ class Basis:
 
     def working(self) -> SketchedResidual:
         """The residual under the rows that solves and the greedy choice use."""
-        loads = self.sketcher.loads[:, : self.sketcher.rows]
+        loads = self.sketcher.loads[:, : self.sketcher.image_rows]
         return SketchedResidual(self._working.values, np.ascontiguousarray(loads))
 
     def estimator(self) -> SketchedResidual:
         """The residual under the other rows."""
-        loads = self.sketcher.loads[:, self.sketcher.rows :]
+        loads = self.sketcher.loads[:, self.sketcher.image_rows :]
         return SketchedResidual(self._check.values, np.ascontiguousarray(loads))
 
-    def append(self, sketches: Sketches, vectors: np.ndarray | None = None) -> None:
-        """Take vectors that are already orthonormal, and their sketches."""
-        if self.kept is not None and vectors is not None:
-            self.kept.extend(vectors)
-        self._working.extend(sketches.images[:, :, : self.sketcher.rows])
-        self._check.extend(sketches.images[:, :, self.sketcher.rows :])
+    def extend(self, vectors: np.ndarray) -> None:
+        """Keep and sketch vectors that are already orthonormal."""
+        assert self.kept is not None
+        self.expect(len(vectors))
+        self.append(self.sketcher(vectors))
+        self.kept.extend(vectors)
+
+    def append(self, sketches: Sketches) -> None:
+        """Take the sketches of such vectors."""
+        self._working.extend(sketches.images[:, :, : self.sketcher.image_rows])
+        self._check.extend(sketches.images[:, :, self.sketcher.image_rows :])
         self._outputs.extend(sketches.outputs)
         self._fields.extend(sketches.fields)
         self._vectors.extend(sketches.vectors)
@@ -151,8 +181,7 @@ class Basis:
             vector = vector - self.kept.combine(weights)
             if rest > _SAFE_CANCELLATION * before:
                 break
-        block = vector[None] / rest
-        self.append(self.sketcher(block), block)
+        self.extend(vector[None] / rest)
         return np.append(coordinates, rest)
 
     def _absorb_sketch(self, new: Sketches) -> np.ndarray:
@@ -186,7 +215,8 @@ class Basis:
         """The same kept basis under another Θ, or for another system on the same space."""
         other = type(self)(sketcher, keep=True)
         other.projection_name = self.projection_name
-        other.presumes_definite = self.presumes_definite
+        other.presumes_definite, other.may_save_rows = self.presumes_definite, self.may_save_rows
+        other.expect(len(self))
         blocks = self.kept.blocks() if self.kept else ()
         ours = [other._absorb(vector) for _, block in blocks for vector in block]
         if sketcher.system is self.system:
@@ -205,6 +235,9 @@ class Basis:
 
     def switch_to(self, projection: str) -> None:
         """Go on with another projection, which does not presume a definite operator."""
+        if projection != "galerkin" and self.sketcher.image_rows < self.sketcher.rows:
+            self.may_save_rows = False
+            self.expect(0)
         self.projection_name, self.presumes_definite, self._projection = projection, False, None
 
     @property
@@ -246,27 +279,28 @@ class Basis:
 
     def estimate(self) -> Indicator:
         """The relative residual that the model will report, as a function of a batch of μ."""
-        return self._relative_residuals(self.estimator(), refine=True)
+        return self._relative_residuals(self.estimator())
 
     def indicator(self, seed: np.random.SeedSequence) -> Indicator:
         """The same under the working rows. A fresh Γ shortens them if no point can be skipped."""
-        residual = self.working()
+        system, projection, residual = self.system, self.projection(), self.working()
+        if isinstance(projection, MinimalResidual) and len(self):
+            theta, phi = system.operator.coefficients, system.load.coefficients
+            return lambda mu: projection.least_residuals(theta(mu), phi(mu), system.load_scales)
         if self.residual_may_jump:
             size, terms, rows = residual.images.shape
             gamma = np.random.default_rng(seed).standard_normal((rows, _GAMMA_ROWS))
             gamma /= np.sqrt(_GAMMA_ROWS)
             images = (residual.flat_images @ gamma).reshape(size, terms, _GAMMA_ROWS)
             residual = SketchedResidual(images, residual.loads @ gamma)
-        return self._relative_residuals(residual, refine=False)
+        return self._relative_residuals(residual)
 
-    def _relative_residuals(self, residual: SketchedResidual, refine: bool) -> Indicator:
+    def _relative_residuals(self, residual: SketchedResidual) -> Indicator:
         system, projection = self.system, self.projection()
 
         def relative_residuals(mu: np.ndarray) -> np.ndarray:
             theta, phi = system.operator.coefficients(mu), system.load.coefficients(mu)
-            if isinstance(projection, MinimalResidual):
-                coordinates = projection.solve(theta, phi, refine)
-            elif self.presumes_definite:
+            if isinstance(projection, Galerkin) and self.presumes_definite:
                 (coordinates,), failed = projection.solve_definite(theta, phi, [len(self)])
                 if failed:
                     raise NotDefinite

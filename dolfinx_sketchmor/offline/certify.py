@@ -1,7 +1,6 @@
 """Makes a model's bounds rigorous with a fresh sketch, and checks the working sketch with it."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy.optimize import brentq
@@ -15,13 +14,16 @@ from ..online.residual import SketchedResidual
 from ..online.stability import GivenStability
 from ..parameters.options import require_integer
 from ..parameters.sets import spread
+from ..system.affine import AffineSystem
 from ..system.spectrum import require_slepc
 from . import sweep
 from .basis import Basis
 from .coercivity import NoBound, find_stability, needs_eigenvalues
 from .dual import correction
+from .fresh_sketch import Space, sketch_afresh
+from .growing_arrays import VectorStore
 from .settings import FEWEST_ROWS_PER_VECTOR, MAX_ROWS
-from .sketcher import NEGLIGIBLE, Sketcher, Stream, require_room, seed_for
+from .sketcher import NEGLIGIBLE, Stream, require_room, seed_for
 from .training import Training
 
 _LARGEST_EPSILON = 0.5
@@ -93,42 +95,41 @@ def certify(
     draw = training.certificates, len(primal)
     training.certificates += 1
     omega = KINDS[embedding](rows, seed_for(training.settings.seed, Stream.CERTIFICATE, *draw))
-    sketcher_for = partial(Sketcher, embeddings=[omega], watch=training.watch)
-    fresh = _sketched_again(primal, sketcher_for(system))
-    spaces = (
-        [_residual_space(basis.working(), *weights) for basis in (primal, fresh)]
+    stability, reason = None, NOT_CERTIFIED
+    try:
+        with training.watch("stability"):
+            stability = find_stability(system, training.mu_train)
+    except NoBound as error:
+        reason = str(error)
+    names = system.linear_outputs if stability else []
+    bases = {name: training.duals[name].basis for name in names if name in parts.duals}
+    spaces = [_space(system, primal)]
+    spaces += [_space(system.dual(name), bases.get(name)) for name in names]
+    sketches = sketch_afresh(spaces, omega, training.watch)
+    residuals = (
+        [_residual_space(own, *weights) for own in (primal.working(), sketches[0].residual)]
         for weights in zip(theta, phi, strict=True)
     )
-    noise = 100 * system.inner_product.accuracy
+    accuracy = system.inner_product.accuracy
     report = Certification(
         delta,
         rows,
         epsilon,
-        None,
-        distortion_bound(primal.sketched.T, fresh.sketched.T, epsilon),
-        max(distortion_bound(working, other, epsilon, noise) for working, other in spaces),
+        stability.name if stability else None,
+        distortion_bound(primal.sketched.T, sketches[0].vectors.T, epsilon),
+        max(distortion_bound(old, new, epsilon, 100 * accuracy) for old, new in residuals),
     )
-    try:
-        with training.watch("stability"):
-            stability = find_stability(system, training.mu_train)
-    except NoBound as reason:
-        return replace(parts, certificate=None, why_no_bounds=str(reason)), report
-
-    def bound(basis: Basis) -> ResidualBound:
-        return ResidualBound(basis.working(), epsilon, system.inner_product.accuracy)
-
-    duals, corrections = {}, {}
-    for name in system.linear_outputs:
-        if name not in parts.duals:
-            duals[name] = bound(Basis(sketcher_for(system.dual(name)), keep=False))
-            continue
-        dual = training.duals[name].basis
-        duals[name] = bound(_sketched_again(dual, sketcher_for(dual.system)))
-        if training.settings.correction != "classical":
-            corrections[name] = correction("classical", primal, dual)
-    certificate = Certificate(delta, stability, bound(fresh), duals, corrections)
-    certified = replace(parts, certificate=certificate, why_no_bounds=NOT_CERTIFIED)
-    return certified, replace(report, stability=stability.name)
+    certificate = None
+    if stability:
+        own, *others = (ResidualBound(fresh.residual, epsilon, accuracy) for fresh in sketches)
+        corrections = {
+            name: correction("classical", primal, dual)
+            for name, dual in bases.items()
+            if training.settings.correction != "classical"
+        }
+        duals = dict(zip(names, others, strict=True))
+        certificate = Certificate(delta, stability, own, duals, corrections)
+    return replace(parts, certificate=certificate, why_no_bounds=reason), report
 
 
 def certificate_doubts(training: Training, parts: ModelParts) -> list[str]:
@@ -160,12 +161,9 @@ def _size(delta: float, vectors: int, basis_size: int, rows: int | None) -> tupl
     return size, float(brentq(lambda x: rows_for(x) - size + 0.5, 1e-6, _LARGEST_EPSILON))
 
 
-def _sketched_again(basis: Basis, sketcher: Sketcher) -> Basis:
-    """The very same vectors, not orthonormalised again, under another Θ."""
-    other = Basis(sketcher, keep=False)
-    for _, block in basis.kept.blocks() if basis.kept else ():
-        other.append(sketcher(block))
-    return other
+def _space(system: AffineSystem, basis: Basis | None) -> Space:
+    kept = None if basis is None else basis.kept
+    return system, VectorStore(system.comm, system.layout.owned) if kept is None else kept
 
 
 def _residual_space(residual: SketchedResidual, theta: np.ndarray, phi: np.ndarray) -> np.ndarray:

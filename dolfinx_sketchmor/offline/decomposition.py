@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..distributed.arrays import SCALAR
+from .basis import Basis
 from .growing_arrays import GrowingArray, VectorStore
 from .reserve import NOISE
 from .sketcher import NEGLIGIBLE, Sketcher, Sketches
@@ -158,15 +159,15 @@ class Modes:
         norms = np.maximum(np.linalg.norm(weights, axis=1), NOISE * self.values[:1].sum() + 1e-300)
         return np.linalg.norm(weights[:, size:], axis=1) / norms
 
-    def batch(self, start: int, stop: int) -> tuple[Sketches, np.ndarray | None]:
-        """The sketches of a few modes from `start` on, and the modes themselves if they can be."""
-        snapshots = self._snapshots
+    def append_to(self, basis: Basis, stop: int) -> None:
+        """Give a basis of the first modes a few more, up to `stop`."""
+        snapshots, start = self._snapshots, len(basis)
         stop = stop if snapshots.kept is None else min(stop, start + _MODES_AT_ONCE)
         weights = (self._left[:, start:stop].conj() / self.values[start:stop]).T
         if snapshots.kept is None:
-            return snapshots.sketches.combine(weights), None
-        modes = snapshots.kept.combine(weights)
-        return snapshots.sketcher(modes), modes
+            basis.append(snapshots.sketches.combine(weights))
+        else:
+            basis.extend(snapshots.kept.combine(weights))
 
     def summary(self, size: int) -> PodSummary:
         """What the first `size` modes leave."""

@@ -8,6 +8,7 @@ from ..online.dense import chunks, row_norms
 from ..online.outputs import Correction
 from .basis import Basis, sketched_products
 from .sketcher import Sketcher, Sketches
+from .transposing import TransposedSketcher
 
 # The share of the dual basis whose products each correction takes exactly.
 _EXACT_SHARES = {"classical": 1.0, "improved": 0.3, "sketched": 0.0}
@@ -17,7 +18,7 @@ def copy_if_compliant(primal: Basis, dual: Basis, mu: np.ndarray) -> bool:
     """Fill the empty `dual` from `primal`, if the dual solution is a multiple of the primal one.
 
     That is so for a Hermitian operator with l ∥ b; and, conjugated, for a complex symmetric
-    operator with l ∥ b̄. Neither needs a solve or a new sketch.
+    operator with l ∥ b̄. Neither needs a full solve.
     """
     system = primal.system
     hermitian = system.hermitian_terms.all() and not any(
@@ -25,8 +26,10 @@ def copy_if_compliant(primal: Basis, dual: Basis, mu: np.ndarray) -> bool:
     )
     symmetric = system.is_symmetric and system.inner_product.factor.is_real
     for applies, transform in ((hermitian, np.asarray), (symmetric, np.conj)):
-        if applies and _loads_are_parallel(primal.sketcher, dual.sketcher, transform, mu):
+        if applies and _loads_are_parallel(primal.sketcher.direct(), dual.sketcher, transform, mu):
             vectors, images, *others = primal.sketches
+            if isinstance(primal.sketcher, TransposedSketcher):
+                dual.use(TransposedSketcher(dual.sketcher, primal.sketcher.image_rows))
             dual.append(
                 Sketches(transform(vectors), transform(images), *(a[:, :0] for a in others))
             )
@@ -35,6 +38,7 @@ def copy_if_compliant(primal: Basis, dual: Basis, mu: np.ndarray) -> bool:
             elif primal.kept is not None and dual.kept is not None:
                 for _, block in primal.kept.blocks():
                     dual.kept.extend(transform(block))
+            dual.expect(0)  # The primal W is gone, and the loads need the same one as the images.
             return True
     return False
 

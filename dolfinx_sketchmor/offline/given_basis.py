@@ -17,6 +17,7 @@ class GivenBasis(Greedy):
 
     def adopt(self, vectors: Sequence[np.ndarray]) -> None:
         """Take the span of whole solutions as the basis."""
+        self.basis.expect(len(vectors) + self._reserve_to_come(len(vectors)))
         for vector in vectors:
             if self.basis.add(self.problem.system.inner_product.without_lifting(vector[None])[0]):
                 self.history.append(Step(len(self.basis), None, np.nan))

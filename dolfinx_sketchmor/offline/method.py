@@ -119,7 +119,8 @@ class Method:
 
     def blank(self) -> Method:
         """The same method before its first step."""
-        basis = self.problem.basis(copy.copy(self.basis.sketcher), self.mu_train, self.settings)
+        sketcher = copy.copy(self.basis.sketcher.direct())
+        basis = self.problem.basis(sketcher, self.mu_train, self.settings)
         return type(self)(self.problem, basis, self.mu_train, self.settings)
 
     def resketch(self, problem: Problem, sketcher: Sketcher) -> None:

@@ -46,6 +46,7 @@ class Pod(ReservingMethod):
         if len(self.snapshots) == len(self.mu_train):
             self.compress(solver)
             return None
+        solver.expected = len(self.mu_train) - len(self.snapshots)
         with self.basis.sketcher.watch("snapshots"):
             snapshot = solver.solve(self.mu_train[len(self.snapshots)])
         self.snapshots.add(snapshot[None])
@@ -118,7 +119,8 @@ class Pod(ReservingMethod):
         errors = modes.summary(0).relative_errors().tolist()
         while len(self.basis) < (count := min(count, len(modes))):
             size = self.size
-            self.basis.append(*modes.batch(len(self.basis), count))
+            self.basis.expect(count - len(self.basis) + self._reserve_to_come(max(size, count)))
+            modes.append_to(self.basis, count)
             self.spare = len(self.basis) - size
             self.history = [Step(i, None, errors[i]) for i in range(1, len(self.basis) + 1)]
         if len(self.basis) == len(modes) and len(self.mu_train) == len(self.snapshots):

@@ -37,7 +37,13 @@ class FullSolve(NamedTuple):
 
 
 class Solver(Protocol):
-    """Solves the full problem, and keeps its set-up from one parameter value to the next."""
+    """Solves the full problem, and keeps its set-up from one parameter value to the next.
+
+    Attributes:
+        expected: About how many solves are to come. Only the time depends on it.
+    """
+
+    expected: int
 
     def solve(self, mu: np.ndarray, guess: np.ndarray | None = ..., rtol: float = ...) -> Any:
         """The solution without its lifting; `rtol` is relative to the residual of `guess`."""

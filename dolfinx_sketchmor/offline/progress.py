@@ -9,8 +9,7 @@ from contextlib import contextmanager
 
 from mpi4py import MPI
 
-from tqdm import tqdm
-
+from ..distributed.progress_bars import progress_bar
 from ..distributed.ranks import any_rank
 from ..distributed.termination import safe_point
 
@@ -41,16 +40,14 @@ class Stopwatch:
 class Monitor:
     """Is told of each step of training, at a moment when its state is whole."""
 
-    def __init__(self, comm: MPI.Comm, progress: bool | None, on_step: Callable[[], None]) -> None:
+    def __init__(self, comm: MPI.Comm, on_step: Callable[[], None]) -> None:
         self._comm, self.on_step = comm, on_step
-        # tqdm takes None to mean: only on a terminal.
-        self._hidden = True if comm.rank else None if progress is None else not progress
         self._interrupted = False
 
     @contextmanager
     def stage(self, name: str, done: int, total: int) -> Iterator[Callable[[str], None]]:
         """Yield a function to call after each step, with a few words on how it stands."""
-        with tqdm(desc=name, initial=done, total=total, disable=self._hidden) as bar:
+        with progress_bar(name, initial=done, total=total, leave=True) as bar:
 
             def step(status: str) -> None:
                 bar.set_postfix_str(status, refresh=False)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..distributed.arrays import SCALAR
-from ..online.projections import Galerkin, MinimalResidual, gram_pays
+from ..online.normal_equations import gram_pays
+from ..online.projections import Galerkin, MinimalResidual
 from ..online.residual import SketchedResidual
 from ..system.affine import AffineSystem
 from .growing_arrays import VectorStore
@@ -28,6 +29,10 @@ class ReducedMatrices:
             self.loads[:, :size].copy(),
         )
         return other
+
+    def forget_images(self) -> None:
+        """Drop what rests on their sketches."""
+        self.gram = self.gram[:0, :0]
 
     def minres(self, residual: SketchedResidual) -> MinimalResidual:
         """The projection that minimises the basis's `residual`."""

@@ -21,6 +21,8 @@ logger = logging.getLogger(__name__)
 
 TESTS = 3
 _POINTS_BETWEEN = 64
+# The residual often stalls at first, so a basis is expected to grow by at most this factor.
+_FARTHEST_GUESS = 4
 # A snapshot improves on the reduced solution by at least this factor.
 _LOOSEST_RTOL = 1e-7
 
@@ -116,12 +118,32 @@ class ReservingMethod(Method):
 
     def _take(self, solver: Solver, mu: np.ndarray, worst: float) -> bool:
         """Add the solution at `mu` to the reserve, unless it is nothing new."""
-        if not self.basis.add(self._snapshot(solver, mu, worst), mu):
+        solver.expected = self._vectors_to_come(worst)
+        snapshot = self._snapshot(solver, mu, worst)
+        self.basis.expect(solver.expected)
+        if not self.basis.add(snapshot, mu):
             logger.info("The snapshot at %s adds nothing to the basis.", mu)
             return False
         self.history.append(Step(len(self.basis), mu.copy(), np.nan))
         self.spare += 1
         return True
+
+    def _vectors_to_come(self, worst: float) -> int:
+        """A guess, which has the residual fall from `worst` as it did over the later steps."""
+        size, goal = len(self.basis), self.settings.finest
+        steps = float(min(self.limit, len(self.mu_train)) - self.size)
+        if goal and size:
+            earlier = self.history[size // 2].error
+            rate = np.log(earlier / worst) / (size / 2) if earlier > worst > 0 else 0.0
+            needed = np.log(max(worst / goal, 1)) / max(rate, 1e-9)
+            steps = min(steps, needed, _FARTHEST_GUESS * size)
+        count = 0 if goal and not size else int(steps)
+        return max(count + self._reserve_to_come(self.size + count), 1)
+
+    def _reserve_to_come(self, size: int) -> int:
+        """What the reserve lacks at least, for a basis that delivers `size` vectors."""
+        asked = self.asked_reserve
+        return max((reserve.least_reserve(size) if asked is None else asked) - self.spare, 0)
 
     def _take_between(self, solver: Solver) -> bool:
         """Once the basis holds all training solutions, the errors lie between their points."""

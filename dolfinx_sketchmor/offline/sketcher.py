@@ -12,7 +12,8 @@ import numpy as np
 from ..distributed.arrays import SCALAR, multiply
 from ..distributed.memory import memory_limit
 from ..distributed.ranks import summed
-from ..embeddings import KINDS, Embedding
+from ..embeddings import KINDS
+from ..embeddings.base import SeededEmbedding
 from ..system.affine import AffineSystem
 from ..system.theta import Theta
 from .progress import Stopwatch
@@ -75,18 +76,23 @@ class Sketches(NamedTuple):
 
 
 class Sketcher:
-    """Θ for one system. The rows of its embeddings are stacked, the working one first."""
+    """Θ for one system. The rows of its embeddings are stacked, the working one first.
+
+    Attributes:
+        rows: The working rows of a vector's sketch.
+        image_rows: Those of the sketch of an image or a load.
+    """
 
     def __init__(
         self,
         system: AffineSystem,
-        embeddings: list[Embedding],
+        embeddings: list[SeededEmbedding],
         watch: Stopwatch,
         by_field: bool = False,
     ) -> None:
         self.system, self.embeddings, self.watch = system, embeddings, watch
         self.field_masks = system.judged_fields[: None if by_field else 0]
-        self.rows = embeddings[0].size
+        self.rows = self.image_rows = embeddings[0].size
         self._all = Theta(system.inner_product.factor, *embeddings)
         self._working = Theta(system.inner_product.factor, embeddings[0])
         self._last = Theta(system.inner_product.factor, embeddings[-1])
@@ -106,6 +112,13 @@ class Sketcher:
         other = copy.copy(self)  # Only the stopwatch changes.
         other.watch = copy.deepcopy(self.watch, memo)
         return other
+
+    def direct(self) -> Sketcher:
+        """The same Θ, in a sketcher that solves for each image."""
+        return self
+
+    def release(self) -> None:
+        """Free what only the sketching of further vectors needs."""
 
     def embed(self, block: np.ndarray, working_only: bool = False) -> np.ndarray:
         """Θ of each vector, (count, rows)."""
@@ -130,6 +143,14 @@ class Sketcher:
 
     def __call__(self, block: np.ndarray) -> Sketches:
         """The sketches of a block of vectors."""
+        outputs = summed(self.system.comm, block @ self._output_vectors.T)
+        return Sketches(*self._with_images(block), outputs, self._fields(block))
+
+    def images(self, block: np.ndarray) -> np.ndarray:
+        """Those of its images alone."""
+        return self._with_images(block)[1]
+
+    def _with_images(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         matrices = self.system.operator.tensors
         # Column 0 is the vector itself: one pass of Θ serves it and its images.
         result = np.empty((len(block), 1 + len(matrices), self.total_rows), SCALAR)
@@ -145,8 +166,7 @@ class Sketcher:
                 columns = slice(first + 1 + terms - images.shape[1], first + 1 + terms)
                 sketched = self.embed(images.reshape(count * images.shape[1], owned))
                 result[start : start + step, columns] = sketched.reshape(count, -1, self.total_rows)
-        outputs = summed(self.system.comm, block @ self._output_vectors.T)
-        return Sketches(result[:, 0], result[:, 1:], outputs, self._fields(block))
+        return result[:, 0], result[:, 1:]
 
     def _fields(self, block: np.ndarray) -> np.ndarray:
         fields = np.empty((len(block), len(self.field_masks), CHECK_ROWS), SCALAR)

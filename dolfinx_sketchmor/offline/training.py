@@ -137,14 +137,14 @@ class Training:
             dual.finished = True
         self.duals[name] = dual
 
-    def run(self, progress: bool | None, checkpoint: Callable[[bool], None]) -> None:
+    def run(self, checkpoint: Callable[[bool], None]) -> None:
         """Do whatever is not finished. After Ctrl-C or a failed solve, the state is whole.
 
         `checkpoint` is called whenever the state could be saved, and told if it is the last time.
         """
         if self.finished:
             return
-        monitor = Monitor(self.problem.comm, progress, lambda: checkpoint(False))
+        monitor = Monitor(self.problem.comm, lambda: checkpoint(False))
         # The sweep and the kernels run their own threads, each with a serial BLAS.
         with blas_threads(1), monitor.deferring_interrupts():
             try:
@@ -158,6 +158,9 @@ class Training:
                     self.primal.settle()
                 checkpoint(True)
                 raise
+            finally:
+                for method in self.methods:
+                    method.basis.sketcher.release()
             checkpoint(True)
 
     def _complete(self, label: str, method: Method, monitor: Monitor) -> None:
@@ -169,6 +172,7 @@ class Training:
             while (status := method.step(solver)) is not None:
                 report(status)
         method.finish()
+        method.basis.sketcher.release()
         if not self.finished:
             monitor.on_step()
 

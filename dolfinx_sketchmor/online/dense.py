@@ -39,42 +39,52 @@ def combine(weights: np.ndarray, terms: np.ndarray) -> np.ndarray:
 class Cholesky:
     """Factors of Hermitian matrices (count, r, r), which may be overwritten.
 
-    LAPACK reads each array transposed, so these are factors of the conjugate matrices. `failed`
-    lists those that are not positive definite.
+    Only their upper triangles are read. `failed` lists those that are not positive definite.
     """
 
     def __init__(self, matrices: np.ndarray) -> None:
-        factorize, self._substitute = _routines(matrices.dtype)
+        self._factorize, self._substitute = _routines(matrices.dtype)
         self.failed: list[int] = []
+        self._factors: list[np.ndarray] = []
         # SciPy's routine is the faster one, but only NumPy's lets other threads run beside it.
         is_large = matrices.shape[1] * matrices.itemsize >= _THREADED_ROW_BYTES
-        if is_large or threading.current_thread() is not threading.main_thread():
-            with contextlib.suppress(np.linalg.LinAlgError):
-                self._factors, self._is_lower = np.linalg.cholesky(matrices).swapaxes(1, 2), 0
-                return
-        self._factors, self._is_lower = np.ascontiguousarray(matrices).swapaxes(1, 2), 1
-        for index in range(len(matrices)):
-            if factorize(self._factors[index], 1, 0, 1)[1]:
-                self.failed.append(index)
+        is_main = threading.current_thread() is threading.main_thread()
+        # SciPy leaves lower factors of the conjugates, and NumPy upper ones of the matrices.
+        self._is_lower = int(is_main and not is_large)
+        self.extend(matrices)
 
-    def solve(self, loads: np.ndarray, size: int | None = None) -> np.ndarray:
+    def extend(self, matrices: np.ndarray) -> None:
+        """Factorise further matrices."""
+        conjugates = np.ascontiguousarray(matrices).swapaxes(1, 2)  # LAPACK reads by columns.
+        if not self._is_lower:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                factors = np.ascontiguousarray(np.linalg.cholesky(conjugates))
+                return self._factors.extend(factors.swapaxes(1, 2))
+        for matrix in conjugates:
+            if self._factorize(matrix, 1, 0, 1)[1]:
+                self.failed.append(len(self._factors))
+            self._factors.append(matrix if self._is_lower else np.asfortranarray(matrix.T))
+
+    def solve(self, loads: np.ndarray, size: int | None = None, rows: Any = None) -> np.ndarray:
         """The solutions for one right-hand side each, (count, r); zero where a factor failed.
 
-        With `size`, they are those of the leading blocks, padded with zeros.
+        With `size`, they are those of the leading blocks, padded with zeros. With `rows`, the loads
+        are for those matrices.
         """
-        solutions = np.conjugate(loads, order="C")
         substitute, is_lower = self._substitute, self._is_lower
+        solutions = np.conjugate(loads, order="C") if is_lower else np.array(loads, order="C")
         first, second = (_PLAIN, _ADJOINT) if is_lower else (_ADJOINT, _PLAIN)
         is_cut = size is not None and size < solutions.shape[1]
-        for index in range(len(solutions)):
-            factor, solution = self._factors[index], solutions[index]
+        rows = range(len(loads)) if rows is None else rows
+        for solution, index in zip(solutions, rows, strict=True):
+            factor = self._factors[index]
             substitute(factor, solution, 1, 0, is_lower, first, 0, 1)
             if is_cut:
                 solution[size:] = 0
             substitute(factor, solution, 1, 0, is_lower, second, 0, 1)
         if self.failed:
-            solutions[self.failed] = 0
-        return solutions.conj()
+            solutions[np.isin(rows, self.failed)] = 0
+        return solutions.conj() if is_lower else solutions
 
 
 @cache

@@ -14,10 +14,12 @@ from typing import ClassVar
 import numpy as np
 
 from .dense import Cholesky, chunks, combine, least_squares, row_norms, solve_general
-from .residual import SketchedResidual
+from .normal_equations import NormalEquations
+from .residual import ROUND_OFF, SketchedResidual
 
-_MAX_GRAM_TERMS = 24
-_MAX_GRAM_ORDER = 4096
+_SQUARE_MARGIN = 100
+_SIX_DIGITS = 1e6
+_EXACT_ENOUGH = 1e-11
 _REFINED_ENOUGH = 1e-6
 
 
@@ -92,108 +94,81 @@ class Galerkin:
         return Galerkin(self.name, matrices, loads, self.hermitian)
 
 
-def gram_pays(term_count: int, size: int) -> bool:
-    """Whether summing the m² blocks VᵢᴴVⱼ beats forming V(μ)ᴴV(μ), and fits in memory."""
-    return term_count <= _MAX_GRAM_TERMS and term_count * size <= _MAX_GRAM_ORDER
-
-
 @dataclass(frozen=True)
 class MinimalResidual:
-    """Minimises ‖V^Θ(μ) a - b^Θ(μ)‖.
+    """Minimises ‖V^Θ(μ) a - b^Θ(μ)‖ by the normal equations, whose `gram` may be known.
 
-    The normal equations are solved and refined once with the true sketched residual. Where the
-    refinement shows that they lost too many digits, a pivoted QR takes over. `gram` holds the
-    inner products of the residual's flat images, if they are already known.
+    Where their round-off could show, the solution is refined once with the true sketched residual.
+    Where that shows that they lost too many digits, a pivoted QR takes over.
     """
 
     name: ClassVar[str] = "sketched_minres"
     residual: SketchedResidual
     gram: np.ndarray | None = None
 
-    def solve(self, theta: np.ndarray, phi: np.ndarray, refine: bool = True) -> np.ndarray:
-        """The coordinates, (count, r). Without `refine`, only their residual is accurate."""
-        return self.solve_nested(theta, phi, [len(self.residual.images)], refine)[0]
+    @cached_property
+    def _normal(self) -> NormalEquations:
+        return NormalEquations(self.residual, self.gram)
 
-    def solve_nested(
-        self, theta: np.ndarray, phi: np.ndarray, sizes: Sequence[int], refine: bool = True
-    ) -> np.ndarray:
-        """The coordinates for each size."""
+    def _chunks(self, count: int) -> list[slice]:
         size, _, rows = self.residual.images.shape
-        nested = np.zeros((len(sizes), len(theta), size), self.residual.images.dtype)
-        if nested.size:
-            for part in chunks(len(theta), nested.itemsize * max(size**2, rows), most=128):
-                nested[:, part] = list(self._solve_chunk(theta[part], phi[part], sizes, refine))
+        return chunks(count, self.residual.images.itemsize * max(size**2, rows), most=128)
+
+    def solve(self, theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        """The coordinates, (count, r)."""
+        return self.solve_nested(theta, phi, [len(self.residual.images)])[0]
+
+    def solve_nested(self, theta: np.ndarray, phi: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
+        """The coordinates for each size."""
+        images = self.residual.images
+        nested = np.zeros((len(sizes), len(theta), len(images)), images.dtype)
+        for part in self._chunks(len(theta)) if nested.size else ():
+            nested[:, part] = list(self._solve_chunk(theta[part], phi[part], sizes))
         return nested
 
     def _solve_chunk(
-        self, theta: np.ndarray, phi: np.ndarray, sizes: Sequence[int], refine: bool
+        self, theta: np.ndarray, phi: np.ndarray, sizes: Sequence[int]
     ) -> Iterator[np.ndarray]:
-        factors = Cholesky(self._normal_matrices(theta))
-        load = self.residual.load(phi)
-        if len(self.residual.loads) < load.shape[1]:
-            products = self._contract(theta, combine(phi, self._load_products))
-        else:
-            products = self._adjoint(theta, load)
+        normal = self._normal
+        solved = normal.solve(theta, phi, max(sizes), drift=True)
+        # The round-off must be slight beside the residual, and beside the coordinates.
+        is_clean = solved.squares > _SQUARE_MARGIN * solved.noise
+        is_clean &= solved.drift <= _EXACT_ENOUGH * row_norms(solved.coordinates)
+        rough, factors = np.flatnonzero(~is_clean), solved.factors
         for size in sizes:
-            coordinates, doubtful = factors.solve(products, size), np.zeros(len(theta), bool)
-            doubtful[factors.failed] = True
-            if refine:
-                rest = load - self.residual.image(theta, coordinates)
-                step = factors.solve(self._adjoint(theta, rest), size)
-                coordinates += step
-                doubtful |= ~(row_norms(step) <= _REFINED_ENOUGH * row_norms(coordinates))
-            for row in np.flatnonzero(doubtful) if size else ():
-                matrix = self.residual.matrix(theta[row])[:, :size]
-                coordinates[row, :size] = least_squares(matrix, load[row])
+            is_known = size == max(sizes)
+            coordinates = (
+                solved.coordinates.copy() if is_known else factors.solve(solved.loads, size)
+            )
+            if len(rough):
+                own, found = (theta[rough], phi[rough]), coordinates[rough]
+                rest = self.residual.load(own[1]) - self.residual.image(own[0], found)
+                step = factors.solve(normal.adjoint(own[0], rest), size, rough)
+                coordinates[rough] = found = found + step
+                is_settled = row_norms(step) <= _REFINED_ENOUGH * row_norms(found)
+                for row in {*factors.failed, *rough[~is_settled]} if size else ():
+                    matrix, load = self.residual.matrix(theta[row]), self.residual.load(phi[[row]])
+                    coordinates[row, :size] = least_squares(matrix[:, :size], load[0])
             yield coordinates
 
-    def _adjoint(self, theta: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        """V^Θ(μ)ᴴ times one vector for each μ."""
-        return self._contract(theta, (vectors.conj() @ self.residual.flat_images.T).conj())
+    def least_residuals(self, theta: np.ndarray, phi: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """The relative residuals that it leaves, to six digits; `scales` are those of the load."""
+        parts = self._chunks(len(theta))
+        return np.concatenate([self._least(theta[part], phi[part], scales) for part in parts])
 
-    @staticmethod
-    def _contract(theta: np.ndarray, products: np.ndarray) -> np.ndarray:
-        return (products.reshape(len(theta), -1, theta.shape[1]) @ theta.conj()[..., None])[..., 0]
-
-    def _normal_matrices(self, theta: np.ndarray) -> np.ndarray:
-        size, term_count, _ = self.residual.images.shape
-        if not gram_pays(term_count, size):
-            return np.array([v.conj().T @ v for v in map(self.residual.matrix, theta)])
-        first, second = self._pairs
-        products = theta[:, first].conj() * theta[:, second]
-        matrices = combine(products.real, self._even_blocks)
-        if np.any(products.imag):
-            matrices += combine(products.imag, self._odd_blocks)
-        return matrices
-
-    @cached_property
-    def _load_products(self) -> np.ndarray:
-        return (self.residual.loads.conj() @ self.residual.flat_images.T).conj()
-
-    @cached_property
-    def _pairs(self) -> tuple[np.ndarray, ...]:
-        return np.triu_indices(self.residual.images.shape[1])
-
-    @cached_property
-    def _even_blocks(self) -> np.ndarray:
-        return self._paired_blocks(1)
-
-    @cached_property
-    def _odd_blocks(self) -> np.ndarray:
-        return 1j * self._paired_blocks(-1)
-
-    def _paired_blocks(self, sign: int) -> np.ndarray:
-        """VᵢᴴVⱼ ± VⱼᴴVᵢ for i ≤ j, halved for i = j."""
-        size, term_count, _ = self.residual.images.shape
-        flat = self.residual.flat_images
-        gram = flat.conj() @ flat.T if self.gram is None else self.gram
-        blocks = np.empty((len(self._pairs[0]), size, size), flat.dtype)
-        for block, i, j in zip(blocks, *self._pairs, strict=True):
-            block[:] = gram[i::term_count, j::term_count]
-            block += sign * block.conj().T
-            if i == j:
-                block /= 2
-        return blocks
+    def _least(self, theta: np.ndarray, phi: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        solved = self._normal.solve(theta, phi, len(self.residual.images), drift=False)
+        residuals = np.sqrt(np.abs(solved.squares)) / np.maximum(solved.load_norms, 1e-300)
+        rough = ~(solved.squares > _SIX_DIGITS * solved.noise)
+        rough |= solved.load_norms <= ROUND_OFF * (np.abs(phi) @ scales)
+        if failed := solved.factors.failed:
+            solved.coordinates[failed] = self.solve(theta[failed], phi[failed])
+        if rough.any():
+            found = solved.coordinates[rough]
+            residuals[rough] = self.residual.relative_norms(
+                theta[rough], phi[rough], found, scales
+            )[1]
+        return residuals
 
     def derivatives(
         self,

@@ -52,8 +52,8 @@ def _largest_eigenvalue(matrix: PETSc.Mat, inverse_diagonal: np.ndarray) -> floa
 class BlockMultigrid:
     """Solves with the real positive definite matrix of a KSP whose multigrid is set up."""
 
-    def __init__(self, ksp: PETSc.KSP, rtol: float) -> None:
-        self._comm, self._rtol = ksp.comm.tompi4py(), rtol
+    def __init__(self, ksp: PETSc.KSP) -> None:
+        self._comm = ksp.comm.tompi4py()
         operator, self._levels = ksp.getOperators()[0], []
         # At unit size, nothing leaves the range of single precision.
         self._scale = 1 / operator.norm(PETSc.NormType.INFINITY)
@@ -69,15 +69,15 @@ class BlockMultigrid:
         self._directions = np.zeros_like(self._work[0][0])
         self._doubles = [aligned_zeros(self._matrix.owned_rows, WIDTH) for _ in range(3)]
 
-    def solve(self, loads: np.ndarray) -> np.ndarray:
-        """The solutions for a block of vectors."""
+    def solve(self, loads: np.ndarray, rtol: float) -> np.ndarray:
+        """The solutions for a block of vectors, with a relative error of about `rtol` in energy."""
         parts = np.vstack([loads.real, loads.imag]) if loads.dtype.kind == "c" else loads
-        sizes = np.array([largest(self._comm, part) or 1.0 for part in parts])
         solutions = np.empty(parts.shape)
         for start in range(0, len(parts), WIDTH):
-            group = slice(start, start + WIDTH)
-            found = self._conjugate_gradients(parts[group], sizes[group]).T[: len(sizes[group])]
-            np.multiply(found, self._scale * sizes[group, None], out=solutions[group])
+            group = np.ascontiguousarray(parts[start : start + WIDTH])
+            sizes = np.array([largest(self._comm, part) or 1.0 for part in group])
+            found = self._conjugate_gradients(group, sizes, rtol).T[: len(sizes)]
+            np.multiply(found, self._scale * sizes[:, None], out=solutions[start : start + WIDTH])
         if loads.dtype.kind == "c":
             return solutions[: len(loads)] + 1j * solutions[len(loads) :]
         return solutions
@@ -91,7 +91,7 @@ class BlockMultigrid:
         rows = [max(matrix.source_rows for matrix in matrices) for matrices in readers]
         return [[aligned_zeros(count, WIDTH, np.float32) for _ in range(3)] for count in rows]
 
-    def _conjugate_gradients(self, loads: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    def _conjugate_gradients(self, loads: np.ndarray, sizes: np.ndarray, rtol: float) -> np.ndarray:
         """One recurrence for each of the vectors loads / sizes, in step."""
         rows, directions = self._matrix.owned_rows, self._directions
         (rounded_rests, smoothed, _), (solutions, rests, images) = self._work[0], self._doubles
@@ -107,7 +107,7 @@ class BlockMultigrid:
         for iteration in range(_MAX_ITERATIONS):
             self._cycle(0)
             energy = dots(rounded_rests, smoothed)
-            target = target if iteration else self._rtol**2 * energy
+            target = target if iteration else rtol**2 * energy
             if (np.abs(energy) <= target).all():
                 logger.debug("block cg took %d iterations", iteration)
                 return solutions

@@ -17,7 +17,7 @@ from .failures import SingularMatrix, SolveError, from_petsc_error, from_precond
 
 logger = logging.getLogger(__name__)
 
-_SETTLED = 1e-8
+SETTLED = 1e-8
 _SINGULAR = 1e-5
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
@@ -85,6 +85,13 @@ class LinearSolver:
         """Whether the preconditioner is applied once, so that nothing checks convergence."""
         return self.ksp.getType() == "preonly"
 
+    @property
+    def uses_mumps(self) -> bool:
+        """Whether it is a factorisation by MUMPS."""
+        options = self._options
+        is_factor = self.is_direct and options.get("pc_type") in ("lu", "cholesky")
+        return is_factor and options.get("pc_factor_mat_solver_type") == "mumps"
+
     def call_in_each_iteration(self, function: Callable[[], None]) -> None:
         """What `function` raises ends the solve, and is no failure of the solver."""
 
@@ -132,9 +139,9 @@ class LinearSolver:
         A factorisation of a singular matrix often succeeds on a pivot of round-off. Iterative
         refinement exposes that at any scaling: its steps do not shrink.
         """
-        solution = self._apply(load)
-        for limit in (_SETTLED, _SINGULAR) if self.is_direct else ():
-            step = self._apply(load - multiply([self.matrix], solution[None])[0, 0])
+        solution = self.apply(load)
+        for limit in (SETTLED, _SINGULAR) if self.is_direct else ():
+            step = self.apply(load - multiply([self.matrix], solution[None])[0, 0])
             solution += step
             if largest(self._comm, step) <= limit * largest(self._comm, solution):
                 break
@@ -147,7 +154,8 @@ class LinearSolver:
             self._unconfirmed = []
         return solution
 
-    def _apply(self, load: np.ndarray) -> np.ndarray:
+    def apply(self, load: np.ndarray) -> np.ndarray:
+        """The same without the refinement."""
         size = largest(self._comm, load)
         solution = np.zeros(len(load), SCALAR)
         if size == 0:
@@ -171,9 +179,9 @@ class LinearSolver:
 
     def solve_block(self, loads: np.ndarray) -> np.ndarray:
         """The solutions for a block of right-hand sides, which share each pass over the factors."""
-        if self._options.get("pc_factor_mat_solver_type") != "mumps":
+        if not self.uses_mumps:
             # On several ranks, SuperLU_DIST is wrong in silence once the size of a block changes.
-            return np.array([self._apply(load) for load in loads]).reshape(loads.shape)
+            return np.array([self.apply(load) for load in loads]).reshape(loads.shape)
         loads = np.require(loads, SCALAR, ["C", "W"])
         solutions = np.empty_like(loads)
         matrices = to_dense(self._comm, loads), to_dense(self._comm, solutions)

@@ -30,6 +30,7 @@ class SummedMatrix:
         starts = np.cumsum([0, *map(len, keys)])
         values = np.concatenate([term.data for term in terms])
         self._entries = sparse.csc_array((values, positions, starts), (len(pattern), len(terms)))
+        self._entries.sort_indices()
         self.matrix = create(self._local(np.zeros(len(pattern), values.dtype)))
 
     def _local(self, values: np.ndarray) -> sparse.csr_array:
@@ -40,13 +41,25 @@ class SummedMatrix:
         self.matrix.setValuesCSR(self._indptr, self._indices, self._entries @ weights)
         self.matrix.assemble()
 
-    def coarsened(self, interpolation: PETSc.Mat) -> SummedMatrix:
-        """The sum of the PᵀTᵢP."""
+    def pattern(self, terms: list[int] | slice = slice(None)) -> PETSc.Mat:
+        """A new Mat that is positive where one of these terms has an entry."""
+        values = abs(self._entries[:, terms]).sum(axis=1)
+        return to_mat(self.matrix.comm.tompi4py(), self._local((values > 0) * 1.0))
+
+    def coarsened(
+        self, interpolation: PETSc.Mat, more: Sequence[sparse.csr_array] = ()
+    ) -> SummedMatrix:
+        """The sum of the PᵀTᵢP, and of `more` terms."""
         comm, terms = self.matrix.comm.tompi4py(), []
         for index in range(self._entries.shape[1]):
-            term = self._local(self._entries[:, [index]].toarray()[:, 0])
-            term.eliminate_zeros()
-            with destroying(to_mat(comm, term)) as (fine,):
+            own = slice(*self._entries.indptr[index : index + 2])
+            places = self._entries.indices[own]
+            csr = (
+                self._entries.data[own],
+                self._indices[places],
+                np.searchsorted(places, self._indptr),
+            )
+            with destroying(to_mat(comm, sparse.csr_array(csr, self._shape))) as (fine,):
                 with destroying(fine.ptap(interpolation)) as (coarse,):
                     terms.append(to_local(coarse))
-        return SummedMatrix(terms, partial(to_mat, comm))
+        return SummedMatrix([*terms, *more], partial(to_mat, comm))

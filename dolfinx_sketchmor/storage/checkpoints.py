@@ -86,7 +86,7 @@ class Checkpoints:
         if self.folder:
             folders.save(self.folder, training, None)
 
-    def run(self, training: Training, progress: bool | None) -> list[str]:
+    def run(self, training: Training) -> list[str]:
         """Train with checkpoints, and return a warning if the last one failed."""
         comm, saved = training.problem.comm, monotonic()
         failures: list[str] = []
@@ -107,7 +107,7 @@ class Checkpoints:
 
         sigterm = saving_on_sigterm(comm, lambda: save_if_due(True))
         with sigterm if self.folder else nullcontext():
-            training.run(progress, save_if_due)
+            training.run(save_if_due)
         return failures
 
     def _occupied(self, different: list[str]) -> ValueError:

@@ -37,7 +37,7 @@ from .vector_files import read_vectors, stored_cell_names, write_vectors
 
 INDEX = "reduction.npz"
 KIND = "reduction"
-VERSION = 3
+VERSION = 4
 # Spelled out, so that a new or renamed attribute cannot change the format by accident.
 _SETTINGS = (
     *("tol", "max_size", "method", "projection", "embedding", "sketch_size", "seed"),

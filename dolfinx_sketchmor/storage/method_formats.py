@@ -11,6 +11,7 @@ from ..offline.greedy import Greedy
 from ..offline.growing_arrays import VectorStore
 from ..offline.method import Method, Step
 from ..offline.pod import ExactPod, Pod
+from ..offline.transposing import TransposedSketcher
 from ..online.archive import Archive
 from ..online.model_file import MAX_SIZE
 from ..online.projections import PROJECTIONS
@@ -45,9 +46,11 @@ class MethodFormat(Generic[M]):
         arrays[f"{self.prefix}.stale"] = np.full(len(method.mu_train), np.inf)
         if method.stopping.interpolation_gains is not None:
             arrays[f"{self.prefix}.interpolation_gains"] = method.stopping.interpolation_gains
+        is_transposed = isinstance(basis.sketcher, TransposedSketcher)
         self.entry |= {
             "size": len(basis),
             "rows": basis.sketcher.rows,
+            "transposed_rows": basis.sketcher.image_rows if is_transposed else None,
             "projection": basis.projection_name,
             "presumes_definite": basis.presumes_definite,
             "worst": method.worst,
@@ -64,10 +67,17 @@ class MethodFormat(Generic[M]):
         """Fill a new method, and return what `pack` did, each with the vectors that it is owed."""
         basis, entry, prefix = method.basis, self.entry, self.prefix
         size = require_integer("a basis size", entry["size"], 0, MAX_SIZE)
-        basis.append(unpack_sketches(archive, prefix, size, basis.sketches))
-        shape = len(basis.system.load), basis.sketcher.total_rows
-        basis.sketcher.loads = read_scalars(archive, f"{prefix}.loads", *shape)
         basis.projection_name = require_choice("the projection", entry["projection"], PROJECTIONS)
+        if archive.version > 3 and (rows := entry["transposed_rows"]) is not None:
+            most = basis.sketcher.rows
+            least = 1 if basis.only_chooses else most
+            if basis.kept is None:
+                raise ValueError("it has a transposed sketch, but no basis")
+            rows = require_integer("transposed_rows", rows, least, most)
+            basis.use(TransposedSketcher(basis.sketcher, rows))
+        basis.append(unpack_sketches(archive, prefix, size, basis.sketches))
+        shape = len(basis.system.load), basis.sketches.images.shape[2]
+        basis.sketcher.loads = read_scalars(archive, f"{prefix}.loads", *shape)
         basis.presumes_definite = _flag(entry["presumes_definite"])
         chosen = archive.array(f"{prefix}.chosen", (size, method.mu_train.shape[1]), finite=False)
         errors = archive.array(f"{prefix}.errors", (size,), "real", finite=False)

@@ -102,6 +102,12 @@ class ElementFactor:
         """Functions that each compute a chunk of Q·x, from x's packed owned and ghost rows."""
         return [partial(self._chunk, packed, *part) for part in self._ranges(packed.shape[1])]
 
+    def pieces(self, width: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, int]]:
+        """Q a few elements at a time: their factors and dofs, their rows' keys and position."""
+        for group, start, stop, position in self._ranges(width):
+            keys = _row_keys(group.keys[start:stop], group.factors.shape[1])
+            yield group.factors[start:stop], group.dofs[start:stop], keys, position
+
     def _ranges(self, width: int) -> list[tuple[ElementGroup, int, int, int]]:
         """Cache-sized ranges of elements, each with the position of its first row."""
         ranges, position = [], 0

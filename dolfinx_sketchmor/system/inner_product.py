@@ -63,8 +63,9 @@ class InnerProduct:
         solver = LinearSolver(self.free_matrix, multigrid_options(_MULTIGRID_RTOL))
         try:
             solver.set_up()
-            multigrid = BlockMultigrid(solver.ksp, _MULTIGRID_RTOL)
-            error = multigrid.solve(multiply([self.free_matrix], probe)[:, 0]) - probe
+            multigrid = BlockMultigrid(solver.ksp)
+            image = multiply([self.free_matrix], probe)[:, 0]
+            error = multigrid.solve(image, _MULTIGRID_RTOL) - probe
             # Conjugate gradients converge on a singular matrix too, but not to the probe.
             if largest(self._layout.comm, error) > _MULTIGRID_PROBE_ERROR:
                 raise SolveError("it does not recover a known solution")
@@ -85,15 +86,16 @@ class InnerProduct:
             if not isinstance(error, SingularMatrix):
                 raise SolveError(f"Factorising the inner product failed: {error}.") from error
             raise ValueError(_SINGULAR) from error
-        self._solve = solver.solve_block
+        self._solve = lambda loads, rtol: solver.solve_block(loads)
 
-    def riesz(self, functionals: np.ndarray) -> np.ndarray:
-        """R_U⁻¹ on a block whose entries at Dirichlet dofs are zero."""
+    def riesz(self, functionals: np.ndarray, rtol: float = 0.0) -> np.ndarray:
+        """R_U⁻¹ on a block whose entries at Dirichlet dofs are zero. `rtol` is what may be lost."""
+        rtol = max(rtol, _MULTIGRID_RTOL)
         if 0 < len(functionals) <= _BLOCK:
-            return self._solve(functionals)
+            return self._solve(functionals, rtol)
         result = np.empty(functionals.shape, arrays.SCALAR)
         for start in range(0, len(result), _BLOCK):
-            result[start : start + _BLOCK] = self._solve(functionals[start : start + _BLOCK])
+            result[start : start + _BLOCK] = self._solve(functionals[start : start + _BLOCK], rtol)
         return result
 
     def norms(self, block: np.ndarray) -> np.ndarray:

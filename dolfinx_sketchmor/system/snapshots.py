@@ -12,6 +12,7 @@ from ..distributed.arrays import diagonal, multiply
 from ..distributed.ranks import largest
 from ..distributed.termination import is_awaited, safe_point
 from ..solvers.affine_multigrid import AffineMultigrid
+from ..solvers.condensed import CondensedSolver, Split, split_dofs
 from ..solvers.failures import LackOfMeans, SolveError
 from ..solvers.linear import LinearSolver, direct_options, multigrid_options
 from ..solvers.summed_matrix import SummedMatrix
@@ -25,6 +26,12 @@ ACCURATE = 1e-10
 _SOLVES_BEFORE_AFFINE = 2
 
 
+def _note_symmetry(system: AffineSystem, matrix: PETSc.Mat) -> None:
+    if system.is_symmetric:
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+
+
 class SummedOperator(SummedMatrix):
     """A(μ), with a diagonal of like size at the Dirichlet dofs."""
 
@@ -33,9 +40,7 @@ class SummedOperator(SummedMatrix):
         terms = [layout.solver_entries(matrix) for matrix in system.operator.tensors]
         super().__init__([*terms, diagonal(system.comm, ~layout.free)], layout.solver_matrix)
         self._sizes = np.array([largest(system.comm, term.data) for term in terms])
-        if system.is_symmetric:
-            self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-            self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        _note_symmetry(system, self.matrix)
 
     def assemble(self, theta: np.ndarray) -> np.ndarray:
         """Set `matrix` to Σ θᵢAᵢ, and return the weights that this takes."""
@@ -45,7 +50,11 @@ class SummedOperator(SummedMatrix):
 
 
 class SnapshotSolver:
-    """Solves A(μ) u = b(μ): by multigrid if large, 3D and definite, else by a factorisation."""
+    """Solves A(μ) u = b(μ): by multigrid if large, 3D and definite, else by a factorisation.
+
+    Attributes:
+        expected: About how many solves are to come, which may pay for a longer set-up.
+    """
 
     def __init__(self, system: AffineSystem, petsc_options: Mapping[str, Any] | None) -> None:
         self._system = system
@@ -53,7 +62,9 @@ class SnapshotSolver:
         self._operator: SummedOperator | None = None
         self._solver: LinearSolver | None = None
         self._may_fall_back = False
-        self._multigrid_solves = 0
+        self._split: Split | None = None
+        self._condensed: CondensedSolver | None = None
+        self.expected = self._count = 0
 
     def solve(
         self, mu: np.ndarray, guess: np.ndarray | None = None, rtol: float = ACCURATE
@@ -88,9 +99,18 @@ class SnapshotSolver:
         solver = self._solver or self._use(
             LinearSolver(operator.matrix, self._defaults(theta), self._chosen)
         )
+        self._count += 1
+        if solver.uses_mumps:
+            try:
+                if condensed := self._condensed or self._condense(operator):
+                    return condensed.solve(weights, load)
+            except SolveError as error:
+                logger.info("Condensation fails (%s); factorising the whole matrix.", error)
+                self._drop_condensed()
+            assert self._solver is not None
+            solver = self._solver
         if self._may_fall_back:
-            self._multigrid_solves += 1
-            if self._multigrid_solves == _SOLVES_BEFORE_AFFINE + 1:
+            if self._count == _SOLVES_BEFORE_AFFINE + 1:
                 solver = self._use(AffineMultigrid(operator, solver))
             if isinstance(solver, AffineMultigrid):
                 solver.set_weights(weights)
@@ -110,6 +130,31 @@ class SnapshotSolver:
                 options = multigrid_options(ACCURATE)
             solver = self._use(LinearSolver(operator.matrix, options))
         return solver.solve(load)
+
+    def _condense(self, operator: SummedOperator) -> CondensedSolver | None:
+        """A solver that factorises only what the parameters touch, once that pays."""
+        system, solves = self._system, max(self._count, self.expected)
+        if self._split is None and solves > 2:
+            coefficients = enumerate(system.operator.coefficients)
+            self._split = split_dofs(operator, [i for i, own in coefficients if own.op != "number"])
+        if self._split is None or solves < self._split.payback:
+            return None
+        split, self._split = self._split, self._split._replace(payback=np.inf)  # One attempt.
+        logger.info("Condensing the matrix to the dofs that the parameters touch.")
+
+        def factorize(matrix: PETSc.Mat) -> LinearSolver:
+            _note_symmetry(system, matrix)
+            return LinearSolver(matrix, options, self._chosen)
+
+        options = direct_options(system.is_symmetric, system.comm.size)
+        self._use(factorize(operator.matrix))  # Frees the factors of the whole.
+        self._condensed = CondensedSolver(operator, split, factorize)
+        return self._condensed
+
+    def _drop_condensed(self) -> None:
+        if self._condensed is not None:
+            self._condensed.destroy()
+        self._condensed = None
 
     def _use(self, solver: LinearSolver) -> LinearSolver:
         if self._solver is not None:
@@ -145,9 +190,10 @@ class SnapshotSolver:
 
     def destroy(self) -> None:
         """Free the matrix and the solver; the next solve sets them up again."""
+        self._drop_condensed()
         if self._solver is not None:
             self._solver.destroy()
         if self._operator is not None:
             self._operator.matrix.destroy()
-        self._solver = self._operator = None
-        self._may_fall_back, self._multigrid_solves = False, 0
+        self._solver = self._operator = self._split = None
+        self._may_fall_back, self._count = False, 0

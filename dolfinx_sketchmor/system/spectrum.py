@@ -9,6 +9,7 @@ import numpy as np
 
 from ..distributed import arrays
 from ..distributed.arrays import destroying, diagonal, multiply, to_local, to_mat, to_vec
+from ..distributed.progress_bars import progress_bar
 from ..distributed.ranks import largest, summed
 from ..solvers.failures import SolveError
 from ..solvers.linear import LinearSolver, direct_options
@@ -41,8 +42,8 @@ def require_slepc() -> None:
 class _Inverse:
     """A solver as a PETSc preconditioner, so that SLEPc factorises nothing itself."""
 
-    def __init__(self, solve: Solve) -> None:
-        self._solve = solve
+    def __init__(self, solve: Solve, count: Callable[[], object]) -> None:
+        self._solve, self._count = solve, count
         self.error: SolveError | None = None
 
     def apply(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -51,6 +52,7 @@ class _Inverse:
             y.array_w[:] = x.array_r if self.error else self._solve(np.array(x.array_r))
         except SolveError as error:
             self.error, y.array_w[:] = error, x.array_r
+        self._count()
 
 
 class Spectrum:
@@ -133,8 +135,12 @@ class Spectrum:
         """The eigenvector of the least λ in matrix x = λ norm x. `solve` inverts `norm`."""
         from slepc4py import SLEPc
 
-        comm, vector, inverse = self._system.comm, self._start.copy(), _Inverse(solve)
-        with destroying(SLEPc.EPS().create(comm), to_vec(comm, vector)) as (eps, view):
+        comm, vector = self._system.comm, self._start.copy()
+        with (
+            destroying(SLEPc.EPS().create(comm), to_vec(comm, vector)) as (eps, view),
+            progress_bar("stability", unit=" solves") as bar,
+        ):
+            inverse = _Inverse(solve, bar.update)
             eps.setOperators(matrix, norm)
             eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
             eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)

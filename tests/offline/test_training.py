@@ -17,7 +17,7 @@ ROWS = 60
 
 def trained(problem, mu_train, kind, **options):
     training = Training(problem, mu_train, Settings(sketch_size=ROWS, **options), kind, ROWS)
-    training.run(progress=False, checkpoint=lambda is_last: None)
+    training.run(checkpoint=lambda is_last: None)
     assert training.finished
     return ReducedModel(training.parts())
 

@@ -4,7 +4,9 @@ The interpolant is written in the factor's own snapshots, f(x, μ) ≈ Σ cₗ(�
 is the user's form assembled at νₗ, and c(μ) solves a small system with f at the chosen points.
 """
 
+import itertools
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -23,6 +25,7 @@ from .factor_values import FactorValues
 MAX_POINTS = 500
 FINEST = 1e-13
 _BATCH_ENTRIES = 1 << 23
+_PIECE = 256
 _CHECK_POINTS = 48
 _USELESS = 0.3
 _TIE = 1 - 1e-6
@@ -49,18 +52,29 @@ def tolerance_for(tol: float) -> float:
 
 
 def interpolate(
-    comm: MPI.Comm, factor: FactorValues, mu_train: np.ndarray, tolerance: float
+    comm: MPI.Comm,
+    factor: FactorValues,
+    mu_train: np.ndarray,
+    tolerance: float,
+    report: Callable[[str], object],
 ) -> Interpolant:
-    """Interpolate `factor` to `tolerance` at every training point."""
+    """Interpolate `factor` to `tolerance` at every training point, and `report` how that stands."""
     rng = np.random.default_rng(0)
     builder = _Builder(comm, factor)
     step = int(np.clip(_BATCH_ENTRIES // comm.allreduce(len(factor.fields)), 16, 1024))
     # Shuffled, each batch spans the whole range, and its pivots are close to the global ones.
     batches = np.array_split(rng.permutation(mu_train), -(-len(mu_train) // step))
-    size = -1
-    while size < len(builder.selected):
+    # A new point can raise the errors of other batches, so all must pass without one.
+    errors: list[float] = []
+    for batch in itertools.cycle(batches):
         size = len(builder.selected)
-        error = max(builder.absorb(batch, tolerance, MAX_POINTS) for batch in batches)
+        errors.append(builder.absorb(batch, tolerance, MAX_POINTS))
+        if size < len(builder.selected):
+            errors.clear()
+        report(f"{len(builder.selected)} terms")
+        if len(errors) == len(batches):
+            break
+    error = max(errors)
     if error > tolerance:
         raise UnsupportedExpression(
             f"contains {factor.text}, which {MAX_POINTS} terms interpolate to only {error:.1e}. "
@@ -92,7 +106,9 @@ class _Builder:
 
     def __init__(self, comm: MPI.Comm, factor: FactorValues) -> None:
         self._comm, self._factor = comm, factor
-        self._everywhere = Coefficients([factor.at(factor.fields)])
+        # A formula of many steps is several times faster on pieces that stay in the cache.
+        pieces = (slice(i, i + _PIECE) for i in range(0, len(factor.fields), _PIECE))
+        self._pieces = [(own, Coefficients([factor.at(factor.fields[own])])) for own in pieces]
         dtype = factor.fields.dtype
         self._basis = np.empty((0, len(factor.fields)), dtype)
         self._lower = np.empty((0, 0), dtype)
@@ -102,19 +118,22 @@ class _Builder:
         weights = np.cos(1.0 + np.arange(factor.fields.shape[1]))
         self._order = np.nan_to_num(factor.fields.real) @ weights
 
-    def _values(self, mu: np.ndarray, points: np.ndarray | None = None) -> np.ndarray:
+    def _values(self, mu: np.ndarray) -> np.ndarray:
         """The factor, (parameter values, points)."""
-        formula = self._everywhere if points is None else Coefficients([self._factor.at(points)])
-        shape = len(self._factor.fields if points is None else points), len(mu)
-        return np.array(np.broadcast_to(formula.unchecked(mu)[0], shape).T, mu.dtype, order="C")
+        values = np.empty((len(mu), len(self._factor.fields)), mu.dtype)
+        for own, formula in self._pieces:
+            values[:, own].T[:] = formula.unchecked(mu)[0]
+        return values
 
     def _largest(self, values: np.ndarray) -> np.ndarray:
-        sizes = np.nan_to_num(np.abs(values).max(axis=1, initial=0), nan=np.inf, posinf=np.inf)
+        sizes = np.array([np.abs(row).max(initial=0) for row in values])
+        sizes = np.nan_to_num(sizes, nan=np.inf, posinf=np.inf)
         self._comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
         return sizes
 
     def _weights(self, mu: np.ndarray) -> np.ndarray:
-        values = self._values(mu, self.points).T
+        values = np.empty((len(mu), len(self.points)), mu.dtype).T
+        values[:] = Coefficients([self._factor.at(self.points)]).unchecked(mu)[0]
         return solve_triangular(self._lower, values, lower=True, unit_diagonal=True)
 
     def absorb(
@@ -144,7 +163,8 @@ class _Builder:
             row = int(np.argmax(errors >= _TIE * errors.max()))
             column, earlier, point = self._pivot(rests, row, errors[row], added)
             added.append(rests[row] / column[row])
-            rests -= np.multiply.outer(column, added[-1])
+            for rest, multiple in zip(rests, column, strict=True):
+                rest -= multiple * added[-1]
             self._lower = np.pad(self._lower, (0, 1))
             self._lower[-1] = np.append(earlier, 1)
             self.points = np.vstack([self.points, point])

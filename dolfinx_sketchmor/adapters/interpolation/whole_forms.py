@@ -13,6 +13,7 @@ from mpi4py import MPI
 import numpy as np
 from ufl.core.expr import Expr
 
+from ...distributed.progress_bars import progress_bar
 from ...parameters.sets import spread
 from ...system.terms import LocalTerm
 from ..guard import interpolation_error
@@ -41,24 +42,26 @@ def interpolate_forms(
     tol: float,
 ) -> InterpolatedForms:
     """The forms by argument, with each of `factors` replaced, for a model that aims at `tol`."""
-    checked = spread(mu_train, _CHECKED_POINTS)
+    checked, goal = spread(mu_train, _CHECKED_POINTS), 10 * tolerance_for(tol)
 
     def attempt(tolerance: float) -> InterpolatedForms:
         interpolants = {}
-        for factor, (name, values) in factors.items():
-            with reading(name):
-                interpolants[factor] = interpolate(comm, values, mu_train, tolerance)
+        with progress_bar("interpolation", total=len(factors), unit="factor") as bar:
+            for factor, (name, values) in factors.items():
+                with reading(name):
+                    found = interpolate(comm, values, mu_train, tolerance, bar.set_postfix_str)
+                interpolants[factor] = found
+                bar.update()
         expansions = {factor: item.expansion for factor, item in interpolants.items()}
         terms = {split: split.terms(expansions) for split in splits.values()}
         errors = {
-            name: interpolation_error(split, terms[split], checked, by_row=name == "a")
+            name: interpolation_error(split, terms[split], checked, name == "a", goal / 2)
             for name, split in splits.items()
             if split.factors
         }
         return InterpolatedForms(interpolants, terms, tolerance, errors)
 
     found = attempt(tolerance_for(tol))
-    goal = 10 * found.tolerance
     while (error := max(found.errors.values(), default=0)) > goal and found.tolerance > FINEST:
         finer = max(10 ** np.floor(np.log10(found.tolerance * goal / error / 3)), FINEST)
         try:

@@ -1,0 +1,99 @@
+"""Sketches images with the transposed Θ, where that is cheaper than a solve for each of them."""
+
+from __future__ import annotations
+
+import logging
+
+import numpy as np
+
+from ..distributed.arrays import SCALAR
+from ..distributed.memory import memory_limit
+from ..system.affine import AffineSystem
+from ..system.transposed import TermProducts, lean_transposed
+from .sketcher import CHECK_ROWS, Sketcher
+
+logger = logging.getLogger(__name__)
+
+# Enough to choose the next snapshot, which is all that a Galerkin projection needs of them.
+CHOOSING_ROWS = 128
+# What a row of W costs, beside the solve and the Θ of a real image.
+_ROW_COST = 0.5
+# Fewer entries than this, in all images together, are solved for in under a second.
+LEAST_ENTRIES = 3_000_000
+# W may have this many rows whatever the mesh, or else this many entries.
+_MOST_ROWS, _MOST_ENTRIES = 512, 2**26
+_SHARE_OF_MEMORY = 0.25
+
+
+class TransposedSketcher(Sketcher):
+    """Holds W ≈ R⁻¹Θᵀ from `open` to `release`.
+
+    No W can be made again to the last digit, as on other ranks. Images from two of them would not
+    cancel in a residual, so a basis that is to grow under a new one is sketched again first.
+    """
+
+    def __init__(self, like: Sketcher, image_rows: int) -> None:
+        super().__init__(like.system, like.embeddings, like.watch, bool(len(like.field_masks)))
+        self.image_rows = image_rows
+        self._products = TermProducts(self.system)
+        self._matrix: np.ndarray | None = None
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it can sketch images."""
+        return self._matrix is not None
+
+    def open(self) -> TransposedSketcher:
+        """Make W, and sketch the loads with it."""
+        working, check = self.embeddings
+        with self.watch("riesz"):
+            shorter = type(working)(self.image_rows, working.seed)
+            self._matrix = lean_transposed(self.system, [shorter, check])
+            self.loads = self._products.loads(self._matrix)
+        return self
+
+    def direct(self) -> Sketcher:
+        """The same Θ, in a sketcher that solves for each image."""
+        return Sketcher(self.system, self.embeddings, self.watch, bool(len(self.field_masks)))
+
+    def release(self) -> None:
+        """Free W for good."""
+        self._matrix = None
+
+    def images(self, block: np.ndarray) -> np.ndarray:
+        """WᵀAᵢu for a block of vectors."""
+        assert self._matrix is not None
+        with self.watch("theta"):
+            return self._products.images(self._matrix, block)
+
+    def _with_images(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.embed(block), self.images(block)
+
+
+def cheapest(sketcher: Sketcher, size: int, coming: int, only_chooses: bool) -> Sketcher:
+    """The sketcher for `coming` more vectors, of a kept basis that has `size` under `sketcher`.
+
+    `only_chooses` says that the working rows of images serve for nothing but the greedy's choice.
+    """
+    rows = min(sketcher.rows, CHOOSING_ROWS) if only_chooses else sketcher.rows
+    if isinstance(sketcher, TransposedSketcher):
+        if sketcher.is_open and sketcher.image_rows >= rows:
+            return sketcher
+        sketcher.release()
+        coming += size
+    if not _transposing_pays(sketcher.system, rows + CHECK_ROWS, coming):
+        return sketcher.direct()
+    logger.info("Transposing a sketch of %d rows, for about %d vectors.", rows + CHECK_ROWS, coming)
+    return TransposedSketcher(sketcher, rows).open()
+
+
+def _transposing_pays(system: AffineSystem, rows: int, vectors: int) -> bool:
+    """It rests on counts and not on timings, so that a run can be repeated on any ranks."""
+    layout, images = system.layout, vectors * len(system.operator) * SCALAR.itemsize // 8
+    if _ROW_COST * rows > images or images * layout.size < LEAST_ENTRIES:
+        return False
+    is_lean = rows <= _MOST_ROWS or rows * layout.size <= _MOST_ENTRIES
+    if not (is_lean and system.inner_product.factor.is_real):
+        return False
+    needed = rows * layout.size / system.comm.size * np.dtype(np.float32).itemsize
+    return needed <= _SHARE_OF_MEMORY * memory_limit(system.comm)

@@ -1,0 +1,155 @@
+"""Static condensation: only the part of a matrix that changes is factorised again.
+
+The dofs are split into the inner ones, which hold all entries that change, and the outer ones. The
+outer block is factorised once, and leaves a dense block on the inner dofs of the interface.
+"""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from scipy import sparse
+
+from ..distributed.arrays import (
+    SCALAR,
+    destroying,
+    diagonal,
+    multiply,
+    random_block,
+    scaled,
+    to_local,
+    to_mat,
+)
+from ..distributed.ranks import any_rank, largest, summed
+from .failures import SolveError
+from .linear import SETTLED, LinearSolver
+from .summed_matrix import SummedMatrix
+
+LEAST_DOFS = 10_000
+_LARGEST_INNER_SHARE = 0.25
+# What a factorisation of the whole costs, in solves with it that are taken as a block.
+_SOLVES_PER_FACTORIZATION = 30
+_BLOCK = 16
+_BACKWARD_ERROR = 1e-13
+
+
+class Split(NamedTuple):
+    """Masks of the owned dofs, and how many solves with other weights repay their use."""
+
+    inner: np.ndarray
+    interface: np.ndarray
+    payback: float
+
+
+def split_dofs(summed_matrix: SummedMatrix, varying: list[int]) -> Split:
+    """The split for these terms, whose weights change."""
+    matrix, comm = summed_matrix.matrix, summed_matrix.matrix.comm.tompi4py()
+    size, owned = matrix.getSize()[0], matrix.getLocalSize()[0]
+    inner = interface = np.zeros(owned, bool)
+    if size >= LEAST_DOFS and varying:
+        with destroying(summed_matrix.pattern(varying), summed_matrix.pattern()) as (own, whole):
+            inner = _coupled(own, ~inner)
+            with destroying(whole.getDiagonal()) as (entries,):
+                # A pressure or a multiplier would be undetermined without its neighbours.
+                inner |= _coupled(whole, inner) & (entries.array_r == 0)
+            interface = inner & _coupled(whole, ~inner)
+            entries = whole.getInfo()["nz_used"]
+        count, border = summed(comm, np.array([inner.sum(), interface.sum()])).tolist()
+        if 0 < count <= _LARGEST_INNER_SHARE * size and border**2 <= entries:
+            return Split(inner, interface, 2 * (1 + border / _SOLVES_PER_FACTORIZATION))
+    return Split(inner, interface, np.inf)
+
+
+def _coupled(pattern: PETSc.Mat, mask: np.ndarray) -> np.ndarray:
+    """The dofs whose row or column has an entry at one of `mask`."""
+    rows, columns = (
+        multiply([pattern], mask[None], way)[0, 0] for way in ("mult", "multTranspose")
+    )
+    return (rows != 0) | (columns != 0)
+
+
+class CondensedSolver:
+    """Solves with `whole`, whose outer entries stay as they are now. `factorize` makes solvers."""
+
+    def __init__(
+        self, whole: SummedMatrix, split: Split, factorize: Callable[[PETSc.Mat], LinearSolver]
+    ) -> None:
+        self._matrix, self._comm, self._inner = (
+            whole.matrix,
+            whole.matrix.comm.tompi4py(),
+            split.inner,
+        )
+        self._known = np.zeros((2, len(split.inner)), SCALAR)
+        with ExitStack() as stack:
+
+            def owned(item: Any) -> Any:
+                return stack.enter_context(destroying(item))[0]
+
+            local, outer = to_local(self._matrix), scaled(self._matrix, ~split.inner)
+            coupling = local - outer - scaled(self._matrix, split.inner)
+            self._coupling = owned(to_mat(self._comm, coupling))
+            self._magnitudes = owned(to_mat(self._comm, abs(local)))
+            outer += diagonal(self._comm, largest(self._comm, outer.data) * split.inner)
+            self._outer = owned(factorize(owned(to_mat(self._comm, outer))))
+            del local, outer
+            self._outer.solve(random_block(self._comm, 1, len(split.inner))[0])  # Is it regular?
+            selection = owned(_selection(self._comm, split.inner))
+            self._condensed = whole.coarsened(selection, [self._dense_block(split)])
+            self._small = owned(factorize(owned(self._condensed.matrix)))
+            self.destroy = stack.pop_all().close
+
+    def _dense_block(self, split: Split) -> sparse.csr_array:
+        """This rank's rows of -A_io A_oo⁻¹ A_oi, numbered as the inner dofs are."""
+        comm, dofs = self._comm, np.flatnonzero(split.interface)
+        rows = np.flatnonzero(split.interface[split.inner])
+        sizes = np.array(comm.allgather((split.inner.sum(), len(dofs))))
+        first_inner, first = sizes[: comm.rank].sum(axis=0)
+        columns = np.concatenate(comm.allgather(first_inner + rows))
+        block = np.empty((len(dofs), len(columns)), SCALAR)
+        for start in range(0, len(columns), _BLOCK):
+            wanted = np.arange(start, min(start + _BLOCK, len(columns)))
+            units = np.zeros((len(wanted), len(split.inner)), bool)
+            units[:, dofs] = wanted[:, None] == first + np.arange(len(dofs))
+            solutions = self._outer.solve_block(multiply([self._coupling], units)[:, 0])
+            block[:, wanted] = -multiply([self._coupling], solutions)[:, 0, dofs].T
+        places = rows.repeat(len(columns)), np.tile(columns, len(rows))
+        return sparse.csr_array((block.ravel(), places), (split.inner.sum(), sizes[:, 0].sum()))
+
+    def solve(self, weights: np.ndarray, load: np.ndarray) -> np.ndarray:
+        """The solution for the `weights` that the whole matrix has now.
+
+        The outer block may be far worse conditioned than the whole, so the whole has the last word.
+        """
+        self._condensed.set_weights(np.append(weights, 1))
+        outer = load * ~self._inner
+        if any_rank(self._comm, (outer != self._known[0]).any()):
+            self._known = np.array([outer, self._outer.apply(outer)])
+        solution = self._completed(load, self._known[1])
+        rest = load - multiply([self._matrix], solution[None])[0, 0]
+        sizes = multiply([self._magnitudes], np.abs(solution)[None])[0, 0].real + np.abs(load)
+        if any_rank(self._comm, (np.abs(rest) > _BACKWARD_ERROR * sizes).any()):
+            step = self._completed(rest, self._outer.apply(rest * ~self._inner))
+            if largest(self._comm, step) > SETTLED * largest(self._comm, solution):
+                raise SolveError("the block that the parameters do not touch is nearly singular")
+            solution += step
+        return solution
+
+    def _completed(self, load: np.ndarray, outside: np.ndarray) -> np.ndarray:
+        """The solution, from the one that is zero at the inner dofs."""
+        inside = np.zeros(len(load), SCALAR)
+        rest = load - multiply([self._coupling], outside[None])[0, 0]
+        inside[self._inner] = self._small.solve(rest[self._inner])
+        return inside + outside - self._outer.apply(multiply([self._coupling], inside[None])[0, 0])
+
+
+def _selection(comm: MPI.Comm, mask: np.ndarray) -> PETSc.Mat:
+    """The columns of the identity at `mask`."""
+    counts = comm.allgather(int(mask.sum()))
+    own = counts[comm.rank]
+    starts, columns = np.append(0, np.cumsum(mask)), sum(counts[: comm.rank]) + np.arange(own)
+    csr = starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), np.ones(own, SCALAR)
+    return PETSc.Mat().createAIJ(((len(mask), None), (own, sum(counts))), csr=csr, comm=comm)
