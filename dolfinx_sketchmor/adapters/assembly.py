@@ -48,7 +48,6 @@ class Assembler:
     def __init__(self, space: fem.FunctionSpace, rank: int, parts: Iterable[Part]) -> None:
         self._space, self._rank = space, rank
         self._ids: dict[Any, int] = {}
-        self._last: tuple[Sequence[Part], tuple[fem.Form, dict[str, list[int]]]] | None = None
         mesh = space.mesh
         kernels: list[ufl.Integral] = []
         for integrand, region in parts:
@@ -74,12 +73,6 @@ class Assembler:
         return local_sign(form, self._space, ids)
 
     def _bind(self, parts: Sequence[Part]) -> tuple[fem.Form, dict[str, list[int]]]:
-        """DOLFINx walks through all integrands for a new form, and the same parts come in runs."""
-        if self._last is None or self._last[0] is not parts:
-            self._last = parts, self._new_form(parts)
-        return self._last[1]
-
-    def _new_form(self, parts: Sequence[Part]) -> tuple[fem.Form, dict[str, list[int]]]:
         chosen: dict[int, list[np.ndarray]] = {}
         for integrand, region in parts:
             chosen.setdefault(self._ids[_kernel_key(integrand, region)], []).append(region.entities)

@@ -1,5 +1,6 @@
 """One UFL form as a list of affine terms."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -15,11 +16,14 @@ from ..formulas.expressions import ONE, Expression
 from ..system.terms import LocalTerm, shorten
 from .assembly import Assembler, Part, assemble
 from .constants import ParameterConstants
+from .moments import StandIn, StandIns
 from .regions import Region, integrals
 from .splitting.scalarize import UnsupportedExpression, deep_recursion, reading
 from .splitting.separate import MAX_TERMS, Separator, without_sides
 
 T = TypeVar("T")
+# A coefficient, a weight, and any inseparable factor.
+Group = tuple[Expression, complex, Expr | None]
 # For an inseparable factor f: pairs (c, ν) such that f(x, μ) = Σ c(μ) f(x, ν).
 Expansion = Sequence[tuple[Expression, np.ndarray]]
 
@@ -44,7 +48,9 @@ class SplitForm:
         self.argument, self._constants, self.comm = argument, constants, space.mesh.comm
         self._space, self._rank = space, len(form.arguments())
         self.separable: list[LocalTerm] = []
-        self._groups: dict[tuple[Expression, complex, Expr | None], list[Part]] = {}
+        self._groups: dict[Group, list[Part]] = {}
+        self._groups_of: dict[Expr | None, list[Group]] = defaultdict(list)
+        self._stand_ins: dict[Group, StandIn] = {}
         self.factors: dict[Expr, list[Region]] = {}
         with reading(argument):
             self._split(form, separator)
@@ -52,18 +58,20 @@ class SplitForm:
     def assemble(self, whole: fem.Form, find_signs: bool) -> None:
         """Compile all parts, and assemble the separable terms. `whole` is the untouched form."""
         self._whole = whole
-        every_part = (part for group in self._groups.values() for part in group)
         with deep_recursion():
+            stand_ins = StandIns(self._space)
+            for key, parts in self._groups.items():
+                self._groups_of[key[2]].append(key)
+                if key[2] is not None and (stand_in := stand_ins.make(key[2], parts)):
+                    self._groups[key], self._stand_ins[key] = stand_in.parts, stand_in
+            every_part = (part for group in self._groups.values() for part in group)
             self._assembler = Assembler(self._space, self._rank, every_part)
-        groups = [(key, parts) for key, parts in self._groups.items() if key[2] is None]
-        separable = [
-            self._term(coefficient, weight, parts, find_signs)
-            for (coefficient, weight, _), parts in self._counted(groups)
-        ]
+        keys = self._counted(self._groups_of[None])
+        separable = [self._term(key[0], key[1], self._groups[key], find_signs) for key in keys]
         self.separable = shorten(self.comm, separable)
 
     def _counted(self, terms: list[T]) -> Iterable[T]:
-        return progress_bar(f"assembling {self.argument}", terms, unit="term") if terms else ()
+        return progress_bar(f"assembling {self.argument}", terms) if terms else ()
 
     def _split(self, form: ufl.Form, separator: Separator) -> None:
         directions = set()
@@ -102,16 +110,16 @@ class SplitForm:
 
     def terms(self, expansions: Mapping[Expr, Expansion]) -> list[LocalTerm]:
         """All terms, with each inseparable factor replaced by its expansion."""
-        terms = list(self.separable)
-        wanted = [
-            (multiplier * coefficient, weight, parts, mu)
-            for (coefficient, weight, factor), parts in self._groups.items()
-            if factor is not None
-            for multiplier, mu in expansions[factor]
-        ]
-        for coefficient, weight, parts, mu in self._counted(wanted):
-            with self._constants.holding(mu):
-                terms.append(self._term(coefficient, weight, parts))
+        found: dict[Group, list[LocalTerm]] = {key: [] for key in self._groups}
+        runs = [(factor, *pair) for factor in self.factors for pair in expansions[factor]]
+        for factor, multiplier, mu in self._counted(runs):
+            moments: dict[Any, np.ndarray] = {}
+            with self._constants.holding(mu), deep_recursion():
+                for key in self._groups_of[factor]:
+                    if key in self._stand_ins:
+                        self._stand_ins[key].fill(moments)
+                    found[key].append(self._term(multiplier * key[0], key[1], self._groups[key]))
+        terms = [*self.separable, *(term for group in found.values() for term in group)]
         return shorten(self.comm, terms) if self.factors else terms
 
     def terms_at(self, mu: np.ndarray) -> list[LocalTerm]:

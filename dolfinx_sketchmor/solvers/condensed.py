@@ -33,8 +33,8 @@ LEAST_DOFS = 10_000
 _LARGEST_INNER_SHARE = 0.25
 # What a factorisation of the whole costs, in solves with it that are taken as a block.
 _SOLVES_PER_FACTORIZATION = 30
-_BLOCK = 16
-_BACKWARD_ERROR = 1e-13
+_BLOCK = 12
+_EXACT_ENOUGH = 1e-11
 
 
 class Split(NamedTuple):
@@ -73,34 +73,44 @@ def _coupled(pattern: PETSc.Mat, mask: np.ndarray) -> np.ndarray:
 
 
 class CondensedSolver:
-    """Solves with `whole`, whose outer entries stay as they are now. `factorize` makes solvers."""
+    """Solves with the terms of `whole`, whose outer entries stay as they are now.
+
+    It keeps nothing of `whole`. `factorize` makes the solver for a matrix.
+    """
 
     def __init__(
         self, whole: SummedMatrix, split: Split, factorize: Callable[[PETSc.Mat], LinearSolver]
     ) -> None:
-        self._matrix, self._comm, self._inner = (
-            whole.matrix,
-            whole.matrix.comm.tompi4py(),
-            split.inner,
-        )
-        self._known = np.zeros((2, len(split.inner)), SCALAR)
+        comm = self._comm = whole.matrix.comm.tompi4py()
+        inner = self._inner = split.inner
+        self._known = np.zeros((2, len(inner)), SCALAR)
         with ExitStack() as stack:
 
             def owned(item: Any) -> Any:
                 return stack.enter_context(destroying(item))[0]
 
-            local, outer = to_local(self._matrix), scaled(self._matrix, ~split.inner)
-            coupling = local - outer - scaled(self._matrix, split.inner)
-            self._coupling = owned(to_mat(self._comm, coupling))
-            self._magnitudes = owned(to_mat(self._comm, abs(local)))
-            outer += diagonal(self._comm, largest(self._comm, outer.data) * split.inner)
-            self._outer = owned(factorize(owned(to_mat(self._comm, outer))))
-            del local, outer
-            self._outer.solve(random_block(self._comm, 1, len(split.inner))[0])  # Is it regular?
-            selection = owned(_selection(self._comm, split.inner))
-            self._condensed = whole.coarsened(selection, [self._dense_block(split)])
+            outer = scaled(whole.matrix, ~inner)
+            coupling = to_local(whole.matrix) - outer - scaled(whole.matrix, inner)
+            self._coupling = owned(to_mat(comm, coupling))
+            outer = to_mat(comm, outer + diagonal(comm, largest(comm, outer.data) * inner))
+            self._outer = owned(factorize(owned(outer)))
+            self._outer_error = self._probed_error()
+            dense = self._dense_block(split)
+            self._dense = owned(to_mat(comm, dense))
+            with destroying(_selection(comm, inner)) as (selection,):
+                self._condensed = whole.coarsened(selection, [dense])
             self._small = owned(factorize(owned(self._condensed.matrix)))
             self.destroy = stack.pop_all().close
+
+    def _probed_error(self) -> float:
+        """The relative error of a solve with the outer block, which may be near a resonance."""
+        load = random_block(self._comm, 1, len(self._inner))[0] * ~self._inner
+        solution = self._outer.apply(load)
+        step = self._outer.apply(load - _times(self._outer.matrix, solution))
+        error = largest(self._comm, step) / largest(self._comm, solution)
+        if error > SETTLED:
+            raise SolveError("the block that the parameters do not touch is nearly singular")
+        return error
 
     def _dense_block(self, split: Split) -> sparse.csr_array:
         """This rank's rows of -A_io A_oo⁻¹ A_oi, numbered as the inner dofs are."""
@@ -119,31 +129,42 @@ class CondensedSolver:
         places = rows.repeat(len(columns)), np.tile(columns, len(rows))
         return sparse.csr_array((block.ravel(), places), (split.inner.sum(), sizes[:, 0].sum()))
 
-    def solve(self, weights: np.ndarray, load: np.ndarray) -> np.ndarray:
-        """The solution for the `weights` that the whole matrix has now.
-
-        The outer block may be far worse conditioned than the whole, so the whole has the last word.
-        """
+    def solve(
+        self, weights: np.ndarray, load: np.ndarray, guess: np.ndarray | None, rtol: float
+    ) -> np.ndarray:
+        """The solution, refined unless it is off by round-off and by `rtol` of what `guess` is."""
+        comm, inner = self._comm, self._inner
         self._condensed.set_weights(np.append(weights, 1))
-        outer = load * ~self._inner
-        if any_rank(self._comm, (outer != self._known[0]).any()):
-            self._known = np.array([outer, self._outer.apply(outer)])
+        if any_rank(comm, (load[~inner] != self._known[0, ~inner]).any()):
+            self._known = np.array([load, self._outer.apply(load * ~inner)])
         solution = self._completed(load, self._known[1])
-        rest = load - multiply([self._matrix], solution[None])[0, 0]
-        sizes = multiply([self._magnitudes], np.abs(solution)[None])[0, 0].real + np.abs(load)
-        if any_rank(self._comm, (np.abs(rest) > _BACKWARD_ERROR * sizes).any()):
-            step = self._completed(rest, self._outer.apply(rest * ~self._inner))
-            if largest(self._comm, step) > SETTLED * largest(self._comm, solution):
-                raise SolveError("the block that the parameters do not touch is nearly singular")
-            solution += step
+        rest, size = load - self._image(solution), largest(comm, solution)
+        error = max(largest(comm, self._small.apply(rest[inner])), self._outer_error * size)
+        gain = size if guess is None else largest(comm, solution - guess)
+        if error > min(rtol * gain, _EXACT_ENOUGH * size):
+            step = self._completed(rest, self._outer.apply(rest * ~inner))
+            solution, error = solution + step, largest(comm, step)
+        if error > SETTLED * size:
+            raise SolveError("it is not accurate, as for a nearly singular matrix")
         return solution
 
     def _completed(self, load: np.ndarray, outside: np.ndarray) -> np.ndarray:
         """The solution, from the one that is zero at the inner dofs."""
         inside = np.zeros(len(load), SCALAR)
-        rest = load - multiply([self._coupling], outside[None])[0, 0]
-        inside[self._inner] = self._small.solve(rest[self._inner])
-        return inside + outside - self._outer.apply(multiply([self._coupling], inside[None])[0, 0])
+        inside[self._inner] = self._small.apply(
+            (load - _times(self._coupling, outside))[self._inner]
+        )
+        return inside + outside - self._outer.apply(_times(self._coupling, inside))
+
+    def _image(self, vector: np.ndarray) -> np.ndarray:
+        """The whole matrix times `vector`."""
+        image, inside = _times(self._outer.matrix, vector), vector[self._inner]
+        image[self._inner] = _times(self._condensed.matrix, inside) - _times(self._dense, inside)
+        return image + _times(self._coupling, vector)
+
+
+def _times(matrix: PETSc.Mat, vector: np.ndarray) -> np.ndarray:
+    return multiply([matrix], vector[None])[0, 0]
 
 
 def _selection(comm: MPI.Comm, mask: np.ndarray) -> PETSc.Mat:

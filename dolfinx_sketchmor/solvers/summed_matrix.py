@@ -24,7 +24,9 @@ class SummedMatrix:
             np.repeat(np.arange(owned, dtype=np.int64), np.diff(term.indptr)) * size + term.indices
             for term in terms
         ]
-        pattern, positions = np.unique(np.concatenate(keys), return_inverse=True)
+        pattern = np.sort(np.concatenate(keys))
+        pattern = pattern[np.diff(pattern, prepend=-1) > 0]
+        positions = np.concatenate([np.searchsorted(pattern, own) for own in keys])
         self._indptr = np.searchsorted(pattern, np.arange(owned + 1) * size).astype(PETSc.IntType)
         self._indices = (pattern % size).astype(PETSc.IntType)
         starts = np.cumsum([0, *map(len, keys)])

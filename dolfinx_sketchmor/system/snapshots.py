@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..distributed.arrays import diagonal, multiply
+from ..distributed.arrays import destroying, diagonal, multiply
 from ..distributed.ranks import largest
 from ..distributed.termination import is_awaited, safe_point
 from ..solvers.affine_multigrid import AffineMultigrid
@@ -24,6 +24,7 @@ MULTIGRID_DOFS = 20_000
 ACCURATE = 1e-10
 # Coarsening each term costs a few solves, which a lone solve_full should not pay for.
 _SOLVES_BEFORE_AFFINE = 2
+_SOLVES_BEFORE_SPLIT = 3
 
 
 def _note_symmetry(system: AffineSystem, matrix: PETSc.Mat) -> None:
@@ -73,10 +74,12 @@ class SnapshotSolver:
         system = self._system
         theta = system.operator.coefficients(mu[None])
         load = system.vector_at(system.load, mu)
-        if self._operator is None:
-            self._operator = SummedOperator(system)
+        self._count += 1
         try:
-            return self._solve(self._operator, theta, load, guess, rtol) * system.layout.free
+            solution = self._solve_condensed(theta, load, guess, rtol)
+            if solution is None:
+                solution = self._solve_whole(theta, load, guess, rtol)
+            return solution * system.layout.free
         except SolveError as cause:
             self.destroy()
             remedy = "Check that the problem is well posed there, or choose other petsc_options."
@@ -87,35 +90,21 @@ class SnapshotSolver:
             error.mu = mu.copy()
             raise error from cause
 
-    def _solve(
-        self,
-        operator: SummedOperator,
-        theta: np.ndarray,
-        load: np.ndarray,
-        guess: np.ndarray | None,
-        rtol: float,
+    def _solve_whole(
+        self, theta: np.ndarray, load: np.ndarray, guess: np.ndarray | None, rtol: float
     ) -> np.ndarray:
+        operator = self._operator = self._operator or SummedOperator(self._system)
         weights = operator.assemble(theta[0])
         solver = self._solver or self._use(
             LinearSolver(operator.matrix, self._defaults(theta), self._chosen)
         )
-        self._count += 1
-        if solver.uses_mumps:
-            try:
-                if condensed := self._condensed or self._condense(operator):
-                    return condensed.solve(weights, load)
-            except SolveError as error:
-                logger.info("Condensation fails (%s); factorising the whole matrix.", error)
-                self._drop_condensed()
-            assert self._solver is not None
-            solver = self._solver
         if self._may_fall_back:
             if self._count == _SOLVES_BEFORE_AFFINE + 1:
                 solver = self._use(AffineMultigrid(operator, solver))
             if isinstance(solver, AffineMultigrid):
                 solver.set_weights(weights)
-        rest = load if guess is None else load - multiply([operator.matrix], guess[None])[0, 0]
         while not solver.is_direct:
+            rest = load if guess is None else load - multiply([operator.matrix], guess[None])[0, 0]
             if "ksp_rtol" not in self._chosen:
                 solver.ksp.setTolerances(rtol=rtol)
             try:
@@ -131,30 +120,42 @@ class SnapshotSolver:
             solver = self._use(LinearSolver(operator.matrix, options))
         return solver.solve(load)
 
-    def _condense(self, operator: SummedOperator) -> CondensedSolver | None:
-        """A solver that factorises only what the parameters touch, once that pays."""
-        system, solves = self._system, max(self._count, self.expected)
-        if self._split is None and solves > 2:
-            coefficients = enumerate(system.operator.coefficients)
-            self._split = split_dofs(operator, [i for i, own in coefficients if own.op != "number"])
-        if self._split is None or solves < self._split.payback:
+    def _solve_condensed(
+        self, theta: np.ndarray, load: np.ndarray, guess: np.ndarray | None, rtol: float
+    ) -> np.ndarray | None:
+        """By factorising only what the parameters touch, from when that pays until it fails."""
+        try:
+            if self._operator and (split := self._paying_split(self._operator)):
+                self._condense(self._operator, split)
+            if self._condensed:
+                return self._condensed.solve(np.append(theta, 1), load, guess, rtol)
+        except SolveError as error:
+            logger.info("Condensation fails (%s); factorising the whole matrix.", error)
+            self._free()
+        return None
+
+    def _paying_split(self, operator: SummedOperator) -> Split | None:
+        solves = max(self._count, self.expected)
+        if not (self._solver and self._solver.uses_mumps) or solves < _SOLVES_BEFORE_SPLIT:
             return None
-        split, self._split = self._split, self._split._replace(payback=np.inf)  # One attempt.
+        if self._split is None:
+            coefficients = enumerate(self._system.operator.coefficients)
+            self._split = split_dofs(operator, [i for i, own in coefficients if own.op != "number"])
+        return self._split if solves >= self._split.payback else None
+
+    def _condense(self, operator: SummedOperator, split: Split) -> None:
         logger.info("Condensing the matrix to the dofs that the parameters touch.")
+        system = self._system
 
         def factorize(matrix: PETSc.Mat) -> LinearSolver:
             _note_symmetry(system, matrix)
+            options = direct_options(system.is_symmetric, system.comm.size)
             return LinearSolver(matrix, options, self._chosen)
 
-        options = direct_options(system.is_symmetric, system.comm.size)
-        self._use(factorize(operator.matrix))  # Frees the factors of the whole.
-        self._condensed = CondensedSolver(operator, split, factorize)
-        return self._condensed
-
-    def _drop_condensed(self) -> None:
-        if self._condensed is not None:
-            self._condensed.destroy()
-        self._condensed = None
+        self._split, self._operator = split._replace(payback=np.inf), None  # It gets one attempt.
+        self._free()
+        with destroying(operator.matrix):
+            self._condensed = CondensedSolver(operator, split, factorize)
 
     def _use(self, solver: LinearSolver) -> LinearSolver:
         if self._solver is not None:
@@ -188,12 +189,14 @@ class SnapshotSolver:
         self._may_fall_back = not self._chosen
         return multigrid_options(ACCURATE)
 
+    def _free(self) -> None:
+        matrix = self._operator.matrix if self._operator else None
+        for item in (self._condensed, self._solver, matrix):
+            if item is not None:
+                item.destroy()
+        self._condensed = self._solver = self._operator = None
+
     def destroy(self) -> None:
         """Free the matrix and the solver; the next solve sets them up again."""
-        self._drop_condensed()
-        if self._solver is not None:
-            self._solver.destroy()
-        if self._operator is not None:
-            self._operator.matrix.destroy()
-        self._solver = self._operator = self._split = None
-        self._may_fall_back, self._count = False, 0
+        self._free()
+        self._split, self._may_fall_back, self._count = None, False, 0

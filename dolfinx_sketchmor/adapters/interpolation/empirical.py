@@ -153,8 +153,11 @@ class _Builder:
         if not len(mu):
             return 0.0
         if self.selected:
-            rests -= self._weights(mu).T @ self._basis
-        rests /= np.where(sizes > 0, sizes, 1)[:, None]
+            weights = self._weights(mu).T
+            for own, _ in self._pieces:
+                rests[:, own] -= weights @ self._basis[:, own]
+        parts = rests.view(float)  # NumPy would divide by complex numbers.
+        parts /= np.where(sizes > 0, sizes, 1)[:, None]
         added: list[np.ndarray] = []
         while True:
             errors = self._largest(rests)
