@@ -36,7 +36,10 @@ def _assemble_matrix(form: fem.Form) -> sparse.csr_array:
     blocks = matrix.data[: starts[-1] * block**2].reshape(-1, block, block)
     shape = (len(starts) - 1) * block, columns.size_global * block
     indices = names[matrix.indices[: starts[-1]]]
-    rows = sparse.bsr_array((blocks, indices, starts), shape).tocsr(copy=True)
+    if block == 1:
+        rows = sparse.csr_array((blocks.ravel(), indices, starts), shape, copy=True)
+    else:
+        rows = sparse.bsr_array((blocks, indices, starts), shape).tocsr(copy=True)
     rows.eliminate_zeros()
     rows.sort_indices()
     return rows.copy()  # Frees the room that the zeros took.

@@ -1,8 +1,9 @@
 """Short vectors as one value in Numba kernels, which do not vectorise short loops on their own.
 
-A vector is four doubles, or a row of eight numbers in either precision. LLVM lowers these
-operations to whatever instructions the processor has. Arrays must be flat and contiguous; nothing
-checks bounds. Numba's cache does not notice a change here: delete ``__pycache__`` after one.
+A vector is four doubles, or a row in either precision that is as long as the tuple `lanes`. LLVM
+lowers these operations to whatever instructions the processor has. Arrays must be flat and
+contiguous; nothing checks bounds. Numba's cache does not notice a change here: delete
+``__pycache__`` after one.
 """
 
 from typing import Any
@@ -13,7 +14,6 @@ from numba import njit, types
 from numba.extending import intrinsic, models, register_model
 
 LANES = 4
-ROW_LANES = 8
 
 
 def padded_width(columns: int) -> int:
@@ -103,8 +103,8 @@ def _broadcast(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
-def _broadcast_row(typing: Any, value: Any) -> Any:
-    return _Lanes(value, ROW_LANES)(value), _generate_broadcast
+def _broadcast_row(typing: Any, value: Any, lanes: Any) -> Any:
+    return _Lanes(value, len(lanes))(value, lanes), _generate_broadcast
 
 
 def _arithmetic(instruction: str) -> Any:

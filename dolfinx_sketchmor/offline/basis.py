@@ -21,6 +21,8 @@ from .transposing import cheapest
 
 # One pass of Gram-Schmidt that cancels less than this leaves the rest orthogonal to 1e-8.
 _SAFE_CANCELLATION = 1e-7
+# One that cancels less than this gives Θ of the rest, too, without another pass over the mesh.
+_MILD_CANCELLATION = 1e-4
 _GAMMA_ROWS = 200
 _MOST_SAMPLES = 64
 
@@ -112,11 +114,11 @@ class Basis:
         loads = self.sketcher.loads[:, self.sketcher.image_rows :]
         return SketchedResidual(self._check.values, np.ascontiguousarray(loads))
 
-    def extend(self, vectors: np.ndarray) -> None:
+    def extend(self, vectors: np.ndarray, embedded: np.ndarray | None = None) -> None:
         """Keep and sketch vectors that are already orthonormal."""
         assert self.kept is not None
         self.expect(len(vectors))
-        self.append(self.sketcher(vectors))
+        self.append(self.sketcher(vectors, embedded))
         self.kept.extend(vectors)
 
     def append(self, sketches: Sketches) -> None:
@@ -170,18 +172,20 @@ class Basis:
         """The coordinates of `vector`, once the basis has whatever it needs for them."""
         if self.kept is None:
             return self._absorb_sketch(self.sketcher(vector[None]))
-        # Sketching after orthogonalising keeps the basis and its sketch from drifting apart.
+        # Sketching after orthogonalising keeps the basis and its images from drifting apart.
         original, coordinates = 0.0, np.zeros(len(self), SCALAR)
         for _ in range(2):
-            sketch = self.sketcher.embed(vector[None], working_only=True)[0]
-            weights, rest, before = self._orthogonalize(sketch)
+            sketch = self.sketcher.embed(vector[None])
+            weights, rest, before = self._orthogonalize(sketch[0, : self.sketcher.rows])
             original, coordinates = original or before, coordinates + weights
             if rest <= NEGLIGIBLE * original:
                 return coordinates
             vector = vector - self.kept.combine(weights)
             if rest > _SAFE_CANCELLATION * before:
                 break
-        self.extend(vector[None] / rest)
+        is_known = rest > _MILD_CANCELLATION * original
+        embedded = (sketch - weights @ self._vectors.values) / rest if is_known else None
+        self.extend(vector[None] / rest, embedded)
         return np.append(coordinates, rest)
 
     def _absorb_sketch(self, new: Sketches) -> np.ndarray:

@@ -141,32 +141,24 @@ class Sketcher:
         blocks = [system.vectors(system.outputs[name]) for name in system.linear_outputs]
         return np.concatenate([np.empty((0, system.layout.owned), SCALAR), *blocks])
 
-    def __call__(self, block: np.ndarray) -> Sketches:
-        """The sketches of a block of vectors."""
+    def __call__(self, block: np.ndarray, embedded: np.ndarray | None = None) -> Sketches:
+        """The sketches of a block of vectors. `embedded` is what `embed` gives, if it is known."""
         outputs = summed(self.system.comm, block @ self._output_vectors.T)
-        return Sketches(*self._with_images(block), outputs, self._fields(block))
+        embedded = self.embed(block) if embedded is None else embedded
+        return Sketches(embedded, self.images(block), outputs, self._fields(block))
 
     def images(self, block: np.ndarray) -> np.ndarray:
-        """Those of its images alone."""
-        return self._with_images(block)[1]
-
-    def _with_images(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Θ R⁻¹ Aᵢ u for a block of vectors."""
         matrices = self.system.operator.tensors
-        # Column 0 is the vector itself: one pass of Θ serves it and its images.
-        result = np.empty((len(block), 1 + len(matrices), self.total_rows), SCALAR)
+        result = np.empty((len(block), len(matrices), self.total_rows), SCALAR)
         step = max(1, _COLUMNS // len(matrices))
-        for start in range(0, len(block), step):
-            vectors = block[start : start + step]
-            for first in range(0, len(matrices), _COLUMNS):
-                images = multiply(matrices[first : first + _COLUMNS], vectors)
-                count, terms, owned = images.shape
-                images = self._riesz(images.reshape(count * terms, owned)).reshape(images.shape)
-                if first == 0:
-                    images = np.concatenate([vectors[:, None], images], axis=1)
-                columns = slice(first + 1 + terms - images.shape[1], first + 1 + terms)
-                sketched = self.embed(images.reshape(count * images.shape[1], owned))
-                result[start : start + step, columns] = sketched.reshape(count, -1, self.total_rows)
-        return result[:, 0], result[:, 1:]
+        for own in (slice(start, start + step) for start in range(0, len(block), step)):
+            for terms in (slice(i, i + _COLUMNS) for i in range(0, len(matrices), _COLUMNS)):
+                images = multiply(matrices[terms], block[own])
+                count, width, owned = images.shape
+                sketched = self.embed(self._riesz(images.reshape(count * width, owned)))
+                result[own, terms] = sketched.reshape(count, width, self.total_rows)
+        return result
 
     def _fields(self, block: np.ndarray) -> np.ndarray:
         fields = np.empty((len(block), len(self.field_masks), CHECK_ROWS), SCALAR)

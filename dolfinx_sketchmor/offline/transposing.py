@@ -16,6 +16,9 @@ logger = logging.getLogger(__name__)
 
 # Enough to choose the next snapshot, which is all that a Galerkin projection needs of them.
 CHOOSING_ROWS = 128
+# What loose solves may do to a sketch at the very worst; it is commonly a thirtieth of that. They
+# depend on the partition, which must not change the greedy's choice.
+_WORKING_SLACK, _CHECK_SLACK = 3e-5, 1e-3
 # What a row of W costs, beside the solve and the Θ of a real image.
 _ROW_COST = 0.5
 # Fewer entries than this, in all images together, are solved for in under a second.
@@ -48,7 +51,9 @@ class TransposedSketcher(Sketcher):
         working, check = self.embeddings
         with self.watch("riesz"):
             shorter = type(working)(self.image_rows, working.seed)
-            self._matrix = lean_transposed(self.system, [shorter, check])
+            self._matrix = lean_transposed(
+                self.system, [(shorter, _WORKING_SLACK), (check, _CHECK_SLACK)]
+            )
             self.loads = self._products.loads(self._matrix)
         return self
 
@@ -65,9 +70,6 @@ class TransposedSketcher(Sketcher):
         assert self._matrix is not None
         with self.watch("theta"):
             return self._products.images(self._matrix, block)
-
-    def _with_images(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.embed(block), self.images(block)
 
 
 def cheapest(sketcher: Sketcher, size: int, coming: int, only_chooses: bool) -> Sketcher:

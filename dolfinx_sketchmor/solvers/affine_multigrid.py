@@ -6,55 +6,27 @@ no estimates.
 """
 
 import numpy as np
+from scipy import sparse
 
+from ..distributed.termination import safe_point
 from .linear import LinearSolver
+from .multigrid import Multigrid, interpolations_of
 from .summed_matrix import SummedMatrix
 
 
-class AffineMultigrid(LinearSolver):
-    """Conjugate gradients on the hierarchy that `gamg` has built for `fine`."""
+class AffineMultigrid(Multigrid):
+    """On the hierarchy that `gamg` has built for the real terms of `fine`."""
 
-    def __init__(self, fine: SummedMatrix, gamg: LinearSolver) -> None:
-        hierarchy = gamg.ksp.getPC()
-        count = hierarchy.getMGLevels()
-        options = {
-            "ksp_type": "cg",
-            "ksp_max_it": 300,
-            "pc_type": "mg",
-            "pc_mg_levels": count,
-            "pc_mg_galerkin": "none",
-            # A sweep forward on the way down and one backward on the way up keep it symmetric.
-            "pc_mg_distinct_smoothup": True,
-            "mg_levels_ksp_type": "richardson",
-            "mg_levels_ksp_max_it": 1,
-            "mg_levels_pc_type": "sor",
-            "mg_levels_pc_sor_local_forward": True,
-            "mg_levels_up_ksp_type": "richardson",
-            "mg_levels_up_ksp_max_it": 1,
-            "mg_levels_up_pc_type": "sor",
-            "mg_levels_up_pc_sor_local_backward": True,
-            # GAMG has gathered the coarsest level on one rank.
-            "mg_coarse_pc_type": "bjacobi",
-            "mg_coarse_sub_pc_type": "lu",
-            "mg_coarse_sub_pc_factor_shift_type": "inblocks",
-        }
-        super().__init__(fine.matrix, options)
-        self._coarse: list[SummedMatrix] = []
-        cycle = self.ksp.getPC()
-        for level in range(count - 1, 0, -1):
-            interpolation = hierarchy.getMGInterpolation(level)
-            fine = fine.coarsened(interpolation)
-            self._coarse.append(fine)
-            cycle.setMGInterpolation(level, interpolation)
-            cycle.getMGSmootherDown(level - 1).setOperators(fine.matrix)
+    def __init__(self, fine: SummedMatrix, gamg: LinearSolver, weights: np.ndarray) -> None:
+        interpolations, self._sums = interpolations_of(gamg.ksp), [fine]
+        for interpolation in interpolations:
+            self._sums.append(self._sums[-1].coarsened(interpolation))
+        super().__init__(fine.comm, self._levels(weights), interpolations)
+        self.in_each_iteration = safe_point
+
+    def _levels(self, weights: np.ndarray) -> list[sparse.csr_array]:
+        return [level.local(weights) for level in self._sums]
 
     def set_weights(self, weights: np.ndarray) -> None:
-        """Give the coarse matrices the weights that the fine one has."""
-        for level in self._coarse:
-            level.set_weights(weights)
-
-    def destroy(self) -> None:
-        """Free the hierarchy."""
-        super().destroy()
-        for level in self._coarse:
-            level.matrix.destroy()
+        """Give all levels these weights."""
+        self.set_values(self._levels(weights))

@@ -45,13 +45,14 @@ class Split(NamedTuple):
     payback: float
 
 
-def split_dofs(summed_matrix: SummedMatrix, varying: list[int]) -> Split:
-    """The split for these terms, whose weights change."""
-    matrix, comm = summed_matrix.matrix, summed_matrix.matrix.comm.tompi4py()
-    size, owned = matrix.getSize()[0], matrix.getLocalSize()[0]
+def split_dofs(terms: SummedMatrix, varying: list[int]) -> Split:
+    """The split for the terms whose weights are `varying`."""
+    comm, pattern = terms.comm, terms.pattern(varying)
+    owned, size = pattern.shape
     inner = interface = np.zeros(owned, bool)
     if size >= LEAST_DOFS and varying:
-        with destroying(summed_matrix.pattern(varying), summed_matrix.pattern()) as (own, whole):
+        patterns = to_mat(comm, pattern), to_mat(comm, terms.pattern())
+        with destroying(*patterns) as (own, whole):
             inner = _coupled(own, ~inner)
             with destroying(whole.getDiagonal()) as (entries,):
                 # A pressure or a multiplier would be undetermined without its neighbours.
@@ -73,15 +74,19 @@ def _coupled(pattern: PETSc.Mat, mask: np.ndarray) -> np.ndarray:
 
 
 class CondensedSolver:
-    """Solves with the terms of `whole`, whose outer entries stay as they are now.
+    """Solves with sums of `terms` that have the outer entries of the Mat `whole`.
 
-    It keeps nothing of `whole`. `factorize` makes the solver for a matrix.
+    It keeps nothing of either. `factorize` makes the solver for a matrix.
     """
 
     def __init__(
-        self, whole: SummedMatrix, split: Split, factorize: Callable[[PETSc.Mat], LinearSolver]
+        self,
+        terms: SummedMatrix,
+        whole: PETSc.Mat,
+        split: Split,
+        factorize: Callable[[PETSc.Mat], LinearSolver],
     ) -> None:
-        comm = self._comm = whole.matrix.comm.tompi4py()
+        comm = self._comm = terms.comm
         inner = self._inner = split.inner
         self._known = np.zeros((2, len(inner)), SCALAR)
         with ExitStack() as stack:
@@ -89,8 +94,8 @@ class CondensedSolver:
             def owned(item: Any) -> Any:
                 return stack.enter_context(destroying(item))[0]
 
-            outer = scaled(whole.matrix, ~inner)
-            coupling = to_local(whole.matrix) - outer - scaled(whole.matrix, inner)
+            outer = scaled(whole, ~inner)
+            coupling = to_local(whole) - outer - scaled(whole, inner)
             self._coupling = owned(to_mat(comm, coupling))
             outer = to_mat(comm, outer + diagonal(comm, largest(comm, outer.data) * inner))
             self._outer = owned(factorize(owned(outer)))
@@ -98,8 +103,8 @@ class CondensedSolver:
             dense = self._dense_block(split)
             self._dense = owned(to_mat(comm, dense))
             with destroying(_selection(comm, inner)) as (selection,):
-                self._condensed = whole.coarsened(selection, [dense])
-            self._small = owned(factorize(owned(self._condensed.matrix)))
+                self._condensed = terms.coarsened(selection, [dense])
+            self._small = owned(factorize(owned(to_mat(comm, self._condensed.pattern()))))
             self.destroy = stack.pop_all().close
 
     def _probed_error(self) -> float:
@@ -134,7 +139,7 @@ class CondensedSolver:
     ) -> np.ndarray:
         """The solution, refined unless it is off by round-off and by `rtol` of what `guess` is."""
         comm, inner = self._comm, self._inner
-        self._condensed.set_weights(np.append(weights, 1))
+        self._condensed.assign(self._small.matrix, np.append(weights, 1))
         if any_rank(comm, (load[~inner] != self._known[0, ~inner]).any()):
             self._known = np.array([load, self._outer.apply(load * ~inner)])
         solution = self._completed(load, self._known[1])
@@ -159,7 +164,7 @@ class CondensedSolver:
     def _image(self, vector: np.ndarray) -> np.ndarray:
         """The whole matrix times `vector`."""
         image, inside = _times(self._outer.matrix, vector), vector[self._inner]
-        image[self._inner] = _times(self._condensed.matrix, inside) - _times(self._dense, inside)
+        image[self._inner] = _times(self._small.matrix, inside) - _times(self._dense, inside)
         return image + _times(self._coupling, vector)
 
 

@@ -1,6 +1,7 @@
 """The inner product R_U: its factor Q, its inverse on the free dofs, and harmonic extensions."""
 
 import logging
+from collections.abc import Callable
 
 from petsc4py import PETSc
 
@@ -9,10 +10,10 @@ import numpy as np
 from ..distributed import arrays
 from ..distributed.arrays import destroying, diagonal, multiply, random_block, scaled, to_mat
 from ..distributed.ranks import any_rank, largest, summed
-from ..solvers.block_multigrid import BlockMultigrid
 from ..solvers.failures import SingularMatrix, SolveError
 from ..solvers.layout import Layout
 from ..solvers.linear import LinearSolver, direct_options, multigrid_options
+from ..solvers.multigrid import Multigrid, interpolations_of, matrices_of
 from .factor import ElementFactor
 
 logger = logging.getLogger(__name__)
@@ -62,8 +63,10 @@ class InnerProduct:
     def _try_multigrid(self, probe: np.ndarray) -> bool:
         solver = LinearSolver(self.free_matrix, multigrid_options(_MULTIGRID_RTOL))
         try:
-            solver.set_up()
-            multigrid = BlockMultigrid(solver.ksp)
+            with destroying(solver):
+                solver.set_up()
+                levels = matrices_of(solver.ksp), interpolations_of(solver.ksp)
+                multigrid = Multigrid(self._layout.comm, *levels)
             image = multiply([self.free_matrix], probe)[:, 0]
             error = multigrid.solve(image, _MULTIGRID_RTOL) - probe
             # Conjugate gradients converge on a singular matrix too, but not to the probe.
@@ -71,8 +74,8 @@ class InnerProduct:
                 raise SolveError("it does not recover a known solution")
         except SolveError as error:
             logger.info("Multigrid fails on the inner product (%s); factorising it.", error)
-            solver.destroy()
             return False
+        self._solve: Callable[[np.ndarray, float, type], np.ndarray]
         self._solve, self.accuracy = multigrid.solve, 100 * _MULTIGRID_RTOL
         return True
 
@@ -86,16 +89,19 @@ class InnerProduct:
             if not isinstance(error, SingularMatrix):
                 raise SolveError(f"Factorising the inner product failed: {error}.") from error
             raise ValueError(_SINGULAR) from error
-        self._solve = lambda loads, rtol: solver.solve_block(loads)
+        self._solve = lambda loads, *_: solver.solve_block(loads)
 
     def riesz(self, functionals: np.ndarray, rtol: float = 0.0) -> np.ndarray:
-        """R_U⁻¹ on a block whose entries at Dirichlet dofs are zero. `rtol` is what may be lost."""
-        rtol = max(rtol, _MULTIGRID_RTOL)
+        """R_U⁻¹ on a block whose entries at Dirichlet dofs are zero.
+
+        With `rtol`, the result may lose that much in energy, and all but single precision.
+        """
+        accuracy = (rtol, np.float32) if rtol else (_MULTIGRID_RTOL, np.float64)
         if 0 < len(functionals) <= _BLOCK:
-            return self._solve(functionals, rtol)
+            return self._solve(functionals, *accuracy)
         result = np.empty(functionals.shape, arrays.SCALAR)
-        for start in range(0, len(result), _BLOCK):
-            result[start : start + _BLOCK] = self._solve(functionals[start : start + _BLOCK], rtol)
+        for own in (slice(start, start + _BLOCK) for start in range(0, len(result), _BLOCK)):
+            result[own] = self._solve(functionals[own], *accuracy)
         return result
 
     def norms(self, block: np.ndarray) -> np.ndarray:

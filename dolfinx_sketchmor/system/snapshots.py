@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from ..distributed.arrays import destroying, diagonal, multiply
-from ..distributed.ranks import largest
+from ..distributed.ranks import any_rank, largest
 from ..distributed.termination import is_awaited, safe_point
 from ..solvers.affine_multigrid import AffineMultigrid
 from ..solvers.condensed import CondensedSolver, Split, split_dofs
@@ -22,9 +22,8 @@ logger = logging.getLogger(__name__)
 
 MULTIGRID_DOFS = 20_000
 ACCURATE = 1e-10
-# Coarsening each term costs a few solves, which a lone solve_full should not pay for.
-_SOLVES_BEFORE_AFFINE = 2
-_SOLVES_BEFORE_SPLIT = 3
+# Coarsening or splitting the terms costs a few solves, which a lone solve_full should not pay for.
+_MANY_SOLVES = 3
 
 
 def _note_symmetry(system: AffineSystem, matrix: PETSc.Mat) -> None:
@@ -34,20 +33,24 @@ def _note_symmetry(system: AffineSystem, matrix: PETSc.Mat) -> None:
 
 
 class SummedOperator(SummedMatrix):
-    """A(μ), with a diagonal of like size at the Dirichlet dofs."""
+    """A(μ), with a diagonal of like size at the Dirichlet dofs. Its owner frees its `matrix`."""
 
     def __init__(self, system: AffineSystem) -> None:
         layout = system.layout
         terms = [layout.solver_entries(matrix) for matrix in system.operator.tensors]
-        super().__init__([*terms, diagonal(system.comm, ~layout.free)], layout.solver_matrix)
+        super().__init__(system.comm, [*terms, diagonal(system.comm, ~layout.free)])
+        self.is_real = not any_rank(system.comm, any(term.data.imag.any() for term in terms))
+        self.matrix = layout.solver_matrix(self.local(np.zeros(len(terms) + 1)))
         self._sizes = np.array([largest(system.comm, term.data) for term in terms])
         _note_symmetry(system, self.matrix)
 
-    def assemble(self, theta: np.ndarray) -> np.ndarray:
-        """Set `matrix` to Σ θᵢAᵢ, and return the weights that this takes."""
-        weights = np.append(theta, (np.abs(theta) * self._sizes).max() or 1.0)
-        self.set_weights(weights)
-        return weights
+    def weights(self, theta: np.ndarray) -> np.ndarray:
+        """Those of its terms, for Σ θᵢAᵢ."""
+        return np.append(theta, (np.abs(theta) * self._sizes).max() or 1.0)
+
+    def assemble(self, theta: np.ndarray) -> None:
+        """Set `matrix` to Σ θᵢAᵢ."""
+        self.assign(self.matrix, self.weights(theta))
 
 
 class SnapshotSolver:
@@ -62,7 +65,8 @@ class SnapshotSolver:
         self._chosen = dict(petsc_options or {})
         self._operator: SummedOperator | None = None
         self._solver: LinearSolver | None = None
-        self._may_fall_back = False
+        self._may_fall_back, self._may_coarsen = False, True
+        self._affine: AffineMultigrid | None = None
         self._split: Split | None = None
         self._condensed: CondensedSolver | None = None
         self.expected = self._count = 0
@@ -76,9 +80,9 @@ class SnapshotSolver:
         load = system.vector_at(system.load, mu)
         self._count += 1
         try:
-            solution = self._solve_condensed(theta, load, guess, rtol)
-            if solution is None:
-                solution = self._solve_whole(theta, load, guess, rtol)
+            for method in (self._solve_condensed, self._solve_affine, self._solve_whole):
+                if (solution := method(theta, load, guess, rtol)) is not None:
+                    break
             return solution * system.layout.free
         except SolveError as cause:
             self.destroy()
@@ -90,19 +94,18 @@ class SnapshotSolver:
             error.mu = mu.copy()
             raise error from cause
 
+    @property
+    def _is_one_of_many(self) -> bool:
+        return max(self._count, self.expected) >= _MANY_SOLVES
+
     def _solve_whole(
         self, theta: np.ndarray, load: np.ndarray, guess: np.ndarray | None, rtol: float
     ) -> np.ndarray:
         operator = self._operator = self._operator or SummedOperator(self._system)
-        weights = operator.assemble(theta[0])
+        operator.assemble(theta[0])
         solver = self._solver or self._use(
             LinearSolver(operator.matrix, self._defaults(theta), self._chosen)
         )
-        if self._may_fall_back:
-            if self._count == _SOLVES_BEFORE_AFFINE + 1:
-                solver = self._use(AffineMultigrid(operator, solver))
-            if isinstance(solver, AffineMultigrid):
-                solver.set_weights(weights)
         while not solver.is_direct:
             rest = load if guess is None else load - multiply([operator.matrix], guess[None])[0, 0]
             if "ksp_rtol" not in self._chosen:
@@ -113,12 +116,37 @@ class SnapshotSolver:
                 if not self._may_fall_back:
                     raise
                 logger.info("Multigrid fails (%s); turning to a sturdier solver.", error)
-            self._may_fall_back = isinstance(solver, AffineMultigrid)
             options = direct_options(self._system.is_symmetric, self._system.comm.size)
-            if self._may_fall_back:
-                options = multigrid_options(ACCURATE)
-            solver = self._use(LinearSolver(operator.matrix, options))
+            solver, self._may_fall_back = self._use(LinearSolver(operator.matrix, options)), False
         return solver.solve(load)
+
+    def _solve_affine(
+        self, theta: np.ndarray, load: np.ndarray, guess: np.ndarray | None, rtol: float
+    ) -> np.ndarray | None:
+        """On the hierarchy of the first solves, until that fails."""
+        operator = self._operator
+        if not (operator and operator.is_real) or theta.imag.any():
+            return None
+        weights = operator.weights(theta[0])
+        try:
+            if self._affine:
+                self._affine.set_weights(weights)
+            elif (
+                self._solver and self._may_fall_back and self._may_coarsen and self._is_one_of_many
+            ):
+                self._may_coarsen = False
+                with destroying(self._solver) as (gamg,):
+                    self._solver = None
+                    self._affine = AffineMultigrid(operator, gamg, weights)
+            else:
+                return None
+            rest = load if guess is None else load - self._affine.image(guess)
+            step = self._affine.solve(rest[None], rtol, in_energy=False)[0]
+        except SolveError as error:
+            logger.info("Multigrid fails (%s); turning to a sturdier solver.", error)
+            self._affine = None
+            return None
+        return step if guess is None else guess + step
 
     def _solve_condensed(
         self, theta: np.ndarray, load: np.ndarray, guess: np.ndarray | None, rtol: float
@@ -135,13 +163,12 @@ class SnapshotSolver:
         return None
 
     def _paying_split(self, operator: SummedOperator) -> Split | None:
-        solves = max(self._count, self.expected)
-        if not (self._solver and self._solver.uses_mumps) or solves < _SOLVES_BEFORE_SPLIT:
+        if not (self._solver and self._solver.uses_mumps and self._is_one_of_many):
             return None
         if self._split is None:
             coefficients = enumerate(self._system.operator.coefficients)
             self._split = split_dofs(operator, [i for i, own in coefficients if own.op != "number"])
-        return self._split if solves >= self._split.payback else None
+        return self._split if max(self._count, self.expected) >= self._split.payback else None
 
     def _condense(self, operator: SummedOperator, split: Split) -> None:
         logger.info("Condensing the matrix to the dofs that the parameters touch.")
@@ -155,7 +182,7 @@ class SnapshotSolver:
         self._split, self._operator = split._replace(payback=np.inf), None  # It gets one attempt.
         self._free()
         with destroying(operator.matrix):
-            self._condensed = CondensedSolver(operator, split, factorize)
+            self._condensed = CondensedSolver(operator, operator.matrix, split, factorize)
 
     def _use(self, solver: LinearSolver) -> LinearSolver:
         if self._solver is not None:
@@ -194,9 +221,9 @@ class SnapshotSolver:
         for item in (self._condensed, self._solver, matrix):
             if item is not None:
                 item.destroy()
-        self._condensed = self._solver = self._operator = None
+        self._condensed = self._affine = self._solver = self._operator = None
 
     def destroy(self) -> None:
         """Free the matrix and the solver; the next solve sets them up again."""
         self._free()
-        self._split, self._may_fall_back, self._count = None, False, 0
+        self._split, self._may_fall_back, self._may_coarsen, self._count = None, False, True, 0

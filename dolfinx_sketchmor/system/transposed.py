@@ -19,13 +19,12 @@ from ..embeddings.base import SeededEmbedding
 from ..embeddings.threads import side_by_side
 from .affine import AffineSystem
 
-_SLAB = 64
+_SLAB = 32
 _SOLVED_TOGETHER = 16
 _DOFS_IN_CACHE = 128
 _IMAGE_ENTRIES = 2**21
-# The most by which a loose solve, or single precision, may change the sketch of any residual.
-_DISTORTION = 1e-3
-_SINGLE_ROUND_OFF = 1e-6
+# Single precision may be magnified by this much, and hold numbers this far from 1.
+_SINGLE_GAIN = 1e3
 _SINGLE_RANGE = 1e30
 
 
@@ -52,22 +51,27 @@ def solve_in_place(system: AffineSystem, slab: np.ndarray, rtol: float = 0.0) ->
     """Turn columns of Θᵀ into those of W. A complex build solves for two in one vector."""
     for start in range(0, slab.shape[1], _SOLVED_TOGETHER):
         columns = slab[:, start : start + _SOLVED_TOGETHER]
-        width = columns.shape[1]
-        packed = np.pad(columns, [(0, 0), (0, width % (SCALAR.itemsize // 8))]).view(SCALAR)
+        if SCALAR.kind == "f":
+            columns[:] = system.inner_product.riesz(columns.T, rtol).T
+            continue
+        packed = np.pad(columns, [(0, 0), (0, columns.shape[1] % 2)]).view(SCALAR)
         packed[:] = system.inner_product.riesz(packed.T, rtol).T
-        columns[:] = packed.view(float)[:, :width]
+        columns[:] = packed.view(float)[:, : columns.shape[1]]
 
 
-def lean_transposed(system: AffineSystem, embeddings: Sequence[SeededEmbedding]) -> np.ndarray:
-    """W for the stacked embeddings: solved loosely, and in single precision if that will do.
+def lean_transposed(
+    system: AffineSystem, embeddings: Sequence[tuple[SeededEmbedding, float]]
+) -> np.ndarray:
+    """W for some stacked embeddings, in single precision if that will do.
 
-    Such a W is merely another linear map. So residuals still cancel down to round-off, as long as
-    all their terms go through this very W and the products are summed in double precision.
+    Each comes with the most by which loose solves may change its sketch of a residual, relative to
+    that. Such a W is merely another linear map. So residuals still cancel down to round-off, as long
+    as all their terms go through this very W and the products are summed in double precision.
     """
-    # The columns of W have squared norms that add up to about the number of dofs.
-    rtol, total = _DISTORTION / np.sqrt(system.layout.size), sum(e.size for e in embeddings)
-    matrix, done = np.empty((0, 0)), 0
-    for embedding in embeddings:
+    matrix, done, total = np.empty((0, 0)), 0, sum(each.size for each, _ in embeddings)
+    for embedding, distortion in embeddings:
+        # The columns of W have squared norms that add up to about the number of dofs.
+        rtol = distortion / np.sqrt(system.layout.size)
         for slab in slabs(system, embedding, _SLAB):
             solve_in_place(system, slab, rtol)
             if not done:
@@ -82,9 +86,7 @@ def _precision(system: AffineSystem, slab: np.ndarray, rows: int) -> type:
     with destroying(system.inner_product.free_matrix.getDiagonal()) as (diagonal,):
         roots = np.sqrt(diagonal.array_r.real)
     gains = roots * np.sqrt(np.vecdot(slab, slab) * rows / slab.shape[1])
-    fits = (gains * _SINGLE_ROUND_OFF < _DISTORTION) & (
-        np.abs(np.log10(roots)) < np.log10(_SINGLE_RANGE)
-    )
+    fits = (gains < _SINGLE_GAIN) & (roots < _SINGLE_RANGE) & (roots > 1 / _SINGLE_RANGE)
     return np.float64 if any_rank(system.comm, not fits.all()) else np.float32
 
 
