@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -25,6 +26,11 @@ DIRECT = {
 
 def constant(domain, value):
     return fem.Constant(domain, np.array(value, dtype=default_scalar_type))
+
+
+def always_transposing():
+    """A context in which the sketch is transposed as if that paid on the smallest problem."""
+    return mock.patch.multiple("dolfinx_sketchmor.offline.transposing", LEAST_ENTRIES=0, ROW_COST=0)
 
 
 def integral(form):

@@ -5,6 +5,7 @@ versions that are missing. Files of a released version are never written again.
 """
 
 import json
+from contextlib import nullcontext
 from pathlib import Path
 
 from mpi4py import MPI
@@ -13,7 +14,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from problems import COMPLEX, Problem, constant, side_dofs
+from problems import COMPLEX, Problem, always_transposing, constant, side_dofs
 from ufl import grad, inner
 
 from dolfinx_sketchmor import SketchedReducedBasis
@@ -64,6 +65,7 @@ CASES = {
     "pod": ({"stability": "scm"}, {"method": "pod", "projection": "galerkin"}, True),
     "given": ({"stability": "given"}, {"projection": "sketched_galerkin"}, False),
     "interpolated": ({"interpolated": True}, {}, True),
+    "transposed": ({"stability": "given"}, {"projection": "galerkin", "sketch_size": None}, True),
     "cut": ({"on_cut": True}, {}, False),
 }
 
@@ -83,8 +85,9 @@ def write(name, arguments, options, keep_folder):
     model_path = DATA / f"model_v{model_file.VERSION}_{BUILD}_{name}.npz"
     folder_path = DATA / f"reduction_v{folder.VERSION}_{BUILD}_{name}"
     forms = stored_problem(**arguments).forms
-    options = options | {"tol": 0, "max_size": 2, "reserve": 3, "sketch_size": 32}
-    rb = SketchedReducedBasis(forms, MU_TRAIN, **options)
+    options = {"tol": 0, "max_size": 2, "reserve": 3, "sketch_size": 32} | options
+    with always_transposing() if name == "transposed" else nullcontext():
+        rb = SketchedReducedBasis(forms, MU_TRAIN, **options)
     if name != "interpolated":
         rb.certify(0.01)
     for path, item in [(model_path, rb.model), (folder_path, rb)][: 1 + keep_folder]:
@@ -95,5 +98,5 @@ def write(name, arguments, options, keep_folder):
 
 
 if __name__ == "__main__":
-    for name in ["minres", "cut"] if COMPLEX else ["pod", "interpolated"]:
+    for name in ["minres", "cut"] if COMPLEX else ["pod", "interpolated", "transposed"]:
         write(name, *CASES[name])

@@ -11,10 +11,11 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, assemble_vector, set_bc
+from hard_problems import hard_problem
 from problems import DIRECT, advection, helmholtz, thermal_block
 from ufl import grad, inner
 
-from dolfinx_sketchmor import SketchedReducedBasis, SolveError
+from dolfinx_sketchmor import ParametricForms, SketchedReducedBasis, SolveError
 from dolfinx_sketchmor.online.projections import PROJECTIONS
 
 
@@ -227,7 +228,7 @@ def test_large_definite_3d_problems_get_multigrid(monkeypatch, caplog):
     with caplog.at_level(logging.DEBUG, "dolfinx_sketchmor"):
         rb = SketchedReducedBasis(problem.forms, mu_train, tol=1e-6)
     assert any(message.startswith("cg took") for message in caplog.messages)
-    assert any(message.startswith("block cg took") for message in caplog.messages)
+    assert any(message.startswith("multigrid took") for message in caplog.messages)
     assert max(largest_errors(problem, rb, mu_train[:2])) < 1e-5
     mu = mu_train.mean(axis=0)
     assert 0.75 < rb.evaluate(mu).residual_norm / TrueResidual(problem)(mu, rb.solve(mu)) < 1.33
@@ -238,6 +239,28 @@ def test_progress_goes_to_rank_zero_only(block, capsys):
     captured = capsys.readouterr()
     assert captured.out == ""
     assert ("greedy" in captured.err) == (MPI.COMM_WORLD.rank == 0)
+
+
+@pytest.mark.parametrize("progress", [True, False, None])
+def test_set_up_interpolation_and_certify_show_their_progress(block, capsys, progress):
+    def shows(*names):
+        text = capsys.readouterr().err
+        is_shown = progress and MPI.COMM_WORLD.rank == 0  # Here it is no terminal.
+        return all(name in text for name in names) if is_shown else not text
+
+    source = hard_problem("moving_source")
+    forms = ParametricForms(
+        source.a, source.L, source.parameters, bcs=source.bcs, progress=progress
+    )
+    assert shows("set-up", "assembling a")
+    SketchedReducedBasis(forms, source.sample(500), tol=0.5, reserve=0, progress=progress)
+    assert shows("interpolation", "assembling L")
+    rb = SketchedReducedBasis(block.forms, block.sample(5), progress=progress)
+    assert shows("greedy")
+    rb.certify()
+    assert shows("stability", "certificate")
+    rb.certify(progress=False)
+    assert not capsys.readouterr().err
 
 
 @pytest.mark.any_build

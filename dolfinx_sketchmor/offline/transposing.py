@@ -20,7 +20,7 @@ CHOOSING_ROWS = 128
 # depend on the partition, which must not change the greedy's choice.
 _WORKING_SLACK, _CHECK_SLACK = 3e-5, 1e-3
 # What a row of W costs, beside the solve and the Θ of a real image.
-_ROW_COST = 0.5
+ROW_COST = 0.5
 # Fewer entries than this, in all images together, are solved for in under a second.
 LEAST_ENTRIES = 3_000_000
 # W may have this many rows whatever the mesh, or else this many entries.
@@ -92,7 +92,7 @@ def cheapest(sketcher: Sketcher, size: int, coming: int, only_chooses: bool) -> 
 def _transposing_pays(system: AffineSystem, rows: int, vectors: int) -> bool:
     """It rests on counts and not on timings, so that a run can be repeated on any ranks."""
     layout, images = system.layout, vectors * len(system.operator) * SCALAR.itemsize // 8
-    if _ROW_COST * rows > images or images * layout.size < LEAST_ENTRIES:
+    if ROW_COST * rows > images or images * layout.size < LEAST_ENTRIES:
         return False
     is_lean = rows <= _MOST_ROWS or rows * layout.size <= _MOST_ENTRIES
     if not (is_lean and system.inner_product.factor.is_real):

@@ -2,7 +2,7 @@
 
 PETSc's own block cycle is no faster than one vector after another, and in PETSc 3.25 it crashes on
 several ranks. The work is bound by memory traffic, so the cycle and the search directions are in
-single precision. Residuals and solutions, and so the accuracy, have the `precision` that is asked for.
+single precision. Residuals and solutions, which set the accuracy, may be in either.
 """
 
 import logging

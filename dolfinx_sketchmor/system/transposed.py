@@ -65,8 +65,8 @@ def lean_transposed(
     """W for some stacked embeddings, in single precision if that will do.
 
     Each comes with the most by which loose solves may change its sketch of a residual, relative to
-    that. Such a W is merely another linear map. So residuals still cancel down to round-off, as long
-    as all their terms go through this very W and the products are summed in double precision.
+    that. Such a W is merely another linear map. So residuals still cancel down to round-off, if all
+    their terms go through this very W and the products are summed in double precision.
     """
     matrix, done, total = np.empty((0, 0)), 0, sum(each.size for each, _ in embeddings)
     for embedding, distortion in embeddings:

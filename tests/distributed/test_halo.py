@@ -42,3 +42,24 @@ def test_reverse_combines_every_copy(halo, op, neutral):
     owned, ghosts = local_indices(COMM.rank)
     result = halo.reverse(values[COMM.rank, np.r_[owned, ghosts]], op)
     np.testing.assert_allclose(result, expected[owned])
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
+def test_an_exchange_does_not_wait_for_ranks_that_are_no_neighbours():
+    """Rank 0 has no neighbour, and exchanges only once the others are done."""
+    ghosts = np.arange(1, COMM.size)[: None if COMM.rank else 0]
+    halo = Halo(COMM, 1, COMM.rank, ghosts, ghosts)
+    if COMM.rank == 0:
+        COMM.barrier()
+    found = halo.forward(np.array([COMM.rank]))
+    if COMM.rank:
+        COMM.barrier()
+    assert found.tolist() == [COMM.rank, *ghosts]
+
+
+def test_the_owned_rows_may_change_while_the_ghosts_travel(halo):
+    owned, ghosts = local_indices(COMM.rank)
+    local = np.r_[owned, -np.ones_like(ghosts)]
+    with halo.updating(local):
+        local[: len(owned)] = 0
+    assert local.tolist() == [0] * len(owned) + ghosts.tolist()

@@ -1,10 +1,11 @@
 """Threads change the time that a reduction takes, and nothing else."""
 
 import threading
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
-from problems import thermal_block
+from problems import always_transposing, thermal_block
 
 from dolfinx_sketchmor import SketchedReducedBasis
 from dolfinx_sketchmor.embeddings.threads import in_workers, side_by_side
@@ -28,17 +29,18 @@ def test_items_run_at_the_same_time_and_errors_arrive():
 
 @pytest.mark.real_only
 @pytest.mark.parametrize("projection", ["galerkin", "sketched_minres"])
-def test_three_threads_give_the_model_of_one(monkeypatch, projection):
+@pytest.mark.parametrize("way", [nullcontext, always_transposing])
+def test_three_threads_give_the_model_of_one(monkeypatch, projection, way):
     monkeypatch.setattr("dolfinx_sketchmor.system.inner_product.MULTIGRID_DOFS", 100)
-    monkeypatch.setattr("dolfinx_sketchmor.solvers.block_matrix._ENTRIES_PER_THREAD", 100)
     monkeypatch.setattr("dolfinx_sketchmor.embeddings.base._MIN_CHUNKS_PER_THREAD", 1)
     answers = []
     for count in (1, 3):
-        for module in ("solvers.block_matrix", "system.theta", "offline.sweep"):
+        for module in ("solvers.multigrid", "system.theta", "system.transposed", "offline.sweep"):
             monkeypatch.setattr(f"dolfinx_sketchmor.{module}.thread_count", lambda _, n=count: n)
         problem = thermal_block(8, dim=3)
         mu = problem.sample(300)
-        rb = SketchedReducedBasis(problem.forms, mu, tol=0, max_size=8, projection=projection)
+        with way():
+            rb = SketchedReducedBasis(problem.forms, mu, tol=0, max_size=8, projection=projection)
         answers.append(rb.evaluate(mu))
     assert np.allclose(answers[0].coefficients, answers[1].coefficients, rtol=0, atol=1e-8)
     assert np.allclose(answers[0].residual_norm, answers[1].residual_norm, rtol=1e-7)

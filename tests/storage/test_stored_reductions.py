@@ -2,12 +2,14 @@
 
 import shutil
 import warnings
+from contextlib import nullcontext
 from functools import cache
 
 import pytest
 from form_cases import relative_error
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from problems import always_transposing
 from stored_cases import BUILD, CASES, MU_TEST, MU_TRAIN, stored_problem
 from stored_files import DATA, assert_recorded_answers, damage, fuzz, unpacked
 
@@ -30,7 +32,14 @@ def test_every_version_has_stored_folders():
     assert {unpacked(path / INDEX)[0]["version"] for path in FOLDERS} == {*range(1, VERSION + 1)}
 
 
+@pytest.fixture(params=[nullcontext, always_transposing], ids=["solving", "transposing"])
+def either_way(request):
+    with request.param():
+        yield
+
+
 @each_folder
+@pytest.mark.usefixtures("either_way")
 def test_a_stored_reduction_gives_its_recorded_answers_and_trains_on(folder):
     problem = problem_of(folder)
     rb = SketchedReducedBasis.load(folder, problem.forms)

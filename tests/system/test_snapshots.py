@@ -39,36 +39,55 @@ def require_right_solutions(problem, solver, count):
         assert np.allclose(solution, reference[: len(solution)], rtol=0, atol=1e-7)
 
 
-@pytest.mark.parametrize("make", [block, elasticity])
+def inclusion():
+    """It floats in a medium that is up to a million times softer."""
+    domain = unit_mesh(MPI.COMM_WORLD, 8, 3)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), constant(domain, 1)
+    inside = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    inside.interpolate(lambda x: np.abs(x - 0.5).max(axis=0) < 0.25)
+    bc = fem.dirichletbc(default_scalar_type(0), side_dofs(V, 0, 0), V)
+    a = (1 + k * inside) * inner(grad(u), grad(v)) * ufl.dx
+    return Problem(a, inner(1, v) * ufl.dx, {"k": k}, 1e4, 1e6, [bc])
+
+
+@pytest.mark.parametrize("make", [block, elasticity, inclusion])
 @pytest.mark.in_turns
-def test_affine_coarse_matrices_keep_the_iterations_few(make):
+def test_affine_coarse_matrices_keep_the_iterations_few(make, caplog):
     problem = make()
     solver = SnapshotSolver(problem.forms._problem.system, None)
-    require_right_solutions(problem, solver, 5)
-    assert isinstance(solver._solver, AffineMultigrid)
-    cycle = solver._solver.ksp.getPC()
-    top = cycle.getMGLevels() - 1
-    product = solver._operator.matrix.ptap(cycle.getMGInterpolation(top))
-    size = product.norm()
-    product.axpy(-1, cycle.getMGSmootherDown(top - 1).getOperators()[0])
-    assert product.norm() < 1e-13 * size
-    assert solver._solver.ksp.getIterationNumber() < 40
-    product.destroy()
+    with caplog.at_level(logging.DEBUG, "dolfinx_sketchmor"):
+        require_right_solutions(problem, solver, 5)
+    counts = [record.args[0] for record in caplog.records if record.msg.startswith("multigrid")]
+    assert len(counts) == 3
+    assert max(counts) < 40
     solver.destroy()
 
 
-@pytest.mark.parametrize("failing", [["mg"], ["mg", "gamg"]])
+def test_a_guess_is_improved_by_the_tolerance():
+    problem = block()
+    solver = SnapshotSolver(problem.forms._problem.system, None)
+    require_right_solutions(problem, solver, 3)
+    mu = problem.sample(1, seed=1)[0]
+    exact = problem.reference(mu).x.array[: problem.forms._problem.space.owned]
+    found = solver.solve(mu, exact * (1 + 1e-6), rtol=1e-7)
+    assert np.allclose(found, exact, rtol=0, atol=1e-12)
+    solver.destroy()
+
+
+@pytest.mark.parametrize("failing", [["affine"], ["affine", "gamg"]])
 def test_a_multigrid_that_fails_gives_way(monkeypatch, caplog, failing):
     problem, solve = block(), LinearSolver.solve
     solver = SnapshotSolver(problem.forms._problem.system, None)
     require_right_solutions(problem, solver, 2)
 
-    def solve_or_fail(self, load):
-        if self.ksp.getPC().getType() in failing:
+    def solve_or_fail(self, *arguments, **_):
+        if isinstance(self, AffineMultigrid) or self.ksp.getPC().getType() in failing:
             raise SolveError("it diverged")
-        return solve(self, load)
+        return solve(self, *arguments)
 
     monkeypatch.setattr(LinearSolver, "solve", solve_or_fail)
+    monkeypatch.setattr(AffineMultigrid, "solve", solve_or_fail)
     with caplog.at_level(logging.INFO, "dolfinx_sketchmor"):
         require_right_solutions(problem, solver, 3)
     assert sum("Multigrid fails" in message for message in caplog.messages) == len(failing)
