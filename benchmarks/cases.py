@@ -13,6 +13,7 @@ import numpy as np
 
 COMM = MPI.COMM_WORLD
 TEST_POINTS = 10_000
+VALIDATED = 30
 REPEATS = 5
 
 
@@ -50,48 +51,53 @@ def plain(problem, size, count):
     return {"seconds": seconds(solve_all)[0]}
 
 
-def ours(problem, size, training, basis, validated=0, model_path=None, goal=None):
+def ours(problem, size, training, basis, model_path=None, goal=None, afterwards=()):
     """From the UFL forms to the model. With a `goal` such as a tol, it gets a reserve too."""
-    from dolfinx_sketchmor import SketchedReducedBasis
+    import dolfinx_sketchmor
 
     from .models import build
 
     model = build(problem, size)
-    mu_train, processor_start = model.sample(training, seed=0), time.process_time()
+    mu_train = model.sample(training, seed=0)
     set_up, forms = seconds(model.forms)
     options = {"max_size": basis} | (goal or {"tol": 0})
     warnings.filterwarnings("ignore", ".*reached max_size")
-    rest, rb = seconds(lambda: SketchedReducedBasis(forms, mu_train, **options))
+    rest, rb = seconds(lambda: dolfinx_sketchmor.SketchedReducedBasis(forms, mu_train, **options))
     result = {
+        "package": dolfinx_sketchmor.__path__[0],
         "seconds": set_up + rest,
-        "cores_used": (time.process_time() - processor_start) / (set_up + rest),
         "megabytes": peak_megabytes(),
         "dofs": forms.function_space.dofmap.index_map.size_global,
+        "terms": len(rb.forms.operator),
         "phases": rb.timings | {"set-up": set_up + rb.timings["set-up"]},
-        "reserve": rb._parts.reserve,
+        "reserve": getattr(rb._parts, "reserve", 0),
         "training_residual": rb.history[-1].error,
     }
-    if validated:
-        result["field_error"] = rb.validate(model.sample(validated, seed=1)).relative_errors.max()
-    if model_path:
+    if model_path and COMM.rank == 0:
         rb.model.save(model_path)
+    if "validate" in afterwards:
+        warnings.filterwarnings("ignore", ".*outside the training range")
+        errors = rb.validate(model.sample(VALIDATED, seed=1)).relative_errors
+        residuals = rb.evaluate(model.sample(1000, seed=1)).relative_residual
+        result["accuracy"] = [errors.mean(), errors.max(), residuals.mean(), residuals.max()]
+    if "certify" in afterwards:
+        result["certify"] = seconds(rb.certify)[0]
     return result
 
 
-def queries(paths):
-    """The time of a query to each of the block's models, alone and in a batch, in turns."""
+def queries(path):
+    """The time of a query to a model, alone and in a batch."""
     from dolfinx_sketchmor import ReducedModel
 
     from .shared import sample
 
-    models, mu = [ReducedModel.load(path) for path in paths], sample((0.1, 10), (TEST_POINTS, 8), 1)
-
-    def times(model):
-        batch = seconds(lambda: model.evaluate(mu))[0] / len(mu)
-        return batch, seconds(lambda: [model.evaluate(value) for value in mu[:1000]])[0] / 1000
-
-    batch, single = np.min([[*map(times, models)] for _ in range(REPEATS)], axis=0).T
-    return {"batch": batch.tolist(), "single": single.tolist()}
+    with np.load(path) as arrays:  # The real parts come first.
+        limits = [arrays[f"training_range.{side}"][0] for side in ("lower", "upper")]
+    model = ReducedModel.load(path)
+    mu = sample(limits, (TEST_POINTS // 5, *model.parameters["kappa"]), 1)
+    batch = seconds(lambda: model.evaluate(mu), 2)[0] / len(mu)
+    single = seconds(lambda: [model.evaluate(value) for value in mu[:200]], 2)[0] / 200
+    return {"batch": batch, "single": single}
 
 
 def export(size, path):

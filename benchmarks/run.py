@@ -1,21 +1,22 @@
 """Measures speed and memory as ratios within one run. Let nothing else run beside it."""
 
 import argparse
-import json
+import functools
 import os
 import platform
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[1]
+from jobs import RELEASED, ROOT, Jobs
+
 REDUCTORS = ("SimpleCoerciveRBReductor", "CoerciveRBReductor")
 SIZES = {
     "quick": {
         "block": {"problem": "block", "size": 28, "training": 1000, "basis": 40},
         "gmsh": {"problem": "gmsh", "size": 25_000, "training": 1000, "basis": 40},
         "cloak": {"problem": "cloak", "size": 20_000, "training": 2000, "basis": 40},
+        "block64": {"problem": "block64", "size": 28, "training": 1000, "basis": 20},
+        "maxwell": {"problem": "maxwell", "size": 10, "training": 50, "basis": 3},
         "larger_block": 62,
         "scaling_basis": 5,
     },
@@ -23,10 +24,14 @@ SIZES = {
         "block": {"problem": "block", "size": 48, "training": 10_000, "basis": 100},
         "gmsh": {"problem": "gmsh", "size": 120_000, "training": 10_000, "basis": 100},
         "cloak": {"problem": "cloak", "size": 200_000, "training": 20_000, "basis": 150},
+        "block64": {"problem": "block64", "size": 48, "training": 10_000, "basis": 100},
+        "maxwell": {"problem": "maxwell", "size": 40, "training": 200, "basis": 10},
         "larger_block": 104,
         "scaling_basis": 20,
     },
 }
+ROUNDS = 5
+QUERIES = {"batch": "a query in a batch", "single": "a single query"}
 IMPORT_SCRIPT = """
 import sys, time, numpy, scipy
 start = time.perf_counter()
@@ -40,104 +45,138 @@ def figure(value):
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
+def fastest(runs):
+    return min(runs, key=lambda run: run["seconds"])
+
+
 class Run:
     def __init__(self, options, scratch):
-        self.options, self.sizes = options, SIZES[options.size]
-        self.model_path, self.matrices_path = f"{scratch}/model.npz", f"{scratch}/matrices"
-        self.rows, self.results = [], {}
+        self.options, self.sizes, self.scratch = options, SIZES[options.size], scratch
+        self.jobs, self.rows, self.trainings = Jobs(options.complex_python, scratch), [], {}
 
-    def start(self, arguments, python=sys.executable, ranks=1, threads=1):
-        launcher = [str(Path(python).parent / "mpiexec"), "-n", str(ranks)] if ranks > 1 else []
-        limits = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
-        # Under MPI the package must find its own share of the cores.
-        environment = os.environ | ({} if ranks > 1 else limits)
-        command = [*launcher, python, *arguments]
-        job = subprocess.run(
-            command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, check=True, timeout=7200
+    def train(self, case, **how):
+        """One training. The fastest of its kind is listed by phases."""
+        result, name = self.jobs.case("ours", case, **how), case["problem"]
+        title = (
+            f"{name}, {result['dofs']:,} dofs, {case['training']:,} points, r = {case['basis']}"
+            + f", a reserve of {result['reserve']}" * (result["reserve"] > 0)
+            + "".join(f", {key}={value}" for key, value in how.items())
         )
-        return json.loads(job.stdout.splitlines()[-1])
+        self.trainings[title] = fastest([result, self.trainings.get(title, result)])
+        return result
 
-    def measure(self, case, arguments, ranks=1, threads=1, repeats=1):
-        """The fastest run of a case, which is measured only once however many rows need it."""
-        label = f"{case} {json.dumps(arguments)} ranks={ranks} threads={threads}"
-        if label not in self.results:
-            is_complex = arguments.get("problem") == "cloak"
-            python = str(self.options.complex_python) if is_complex else sys.executable
-            if case == "ours":
-                tiny = {"size": 6 if arguments["problem"] == "block" else 2000, "basis": 2}
-                warm_up = {"problem": arguments["problem"], "training": 9, **tiny}
-                self.start(["-m", "benchmarks.cases", case, json.dumps(warm_up)], python)
-            command = ["-m", "benchmarks.cases", case, json.dumps(arguments)]
-            runs = [self.start(command, python, ranks, threads) for _ in range(repeats)]
-            self.results[label] = result = min(runs, key=lambda run: run.get("seconds", 0))
-            if case == "ours":
-                result["title"] = (
-                    f"{arguments['problem']}, {result['dofs']:,} dofs, {arguments['training']:,} "
-                    f"points, r = {arguments['basis']}"
-                    + f", a reserve of {result['reserve']}" * (result["reserve"] > 0)
-                    + f", {ranks} ranks" * (ranks > 1)
-                    + f", {threads} threads" * (threads > 1)
-                )
-            print(label, *runs, sep="\n    ", file=sys.stderr, flush=True)
-        return self.results[label]
+    def plain(self, name):
+        case = self.sizes[name]
+        return self.jobs.case(
+            "plain", {"problem": name, "size": case["size"], "count": case["basis"]}
+        )
 
     def compare(self, what, top, bottom, unit, target=""):
         self.rows.append(
             f"| {what} | {figure(top)} / {figure(bottom)} {unit} | {top / bottom:.2f} | {target} |"
         )
 
-    def our_block(self):
-        return self.measure(
-            "ours", self.sizes["block"] | {"model_path": self.model_path}, repeats=2
-        )
+    def model_path(self, name, released=False):
+        return f"{self.scratch}/{name}{'_released' * released}.npz"
 
-    def against_plain_solves(self, name, own, target):
-        case = self.sizes[name]
-        arguments = {"problem": name, "size": case["size"], "count": case["basis"]}
-        plain = self.measure("plain", arguments, repeats=2 if name == "block" else 1)
-        what = f"{name}, {own['dofs']:,} dofs: ours / {case['basis']} plain solves"
+    def validated(self, name, released=False, certified=False):
+        afterwards = ["validate"] + ["certify"] * certified
+        case = self.sizes[name] | {"model_path": self.model_path(name, released)}
+        how = {"released": True} if released else {}
+        return self.train(case | {"afterwards": afterwards}, **how)
+
+    @functools.cached_property
+    def our_block(self):
+        return self.validated("block", certified=True)
+
+    def against_plain_solves(self, name, own, plain, target):
+        what = f"{name}, {own['dofs']:,} dofs: ours / {self.sizes[name]['basis']} plain solves"
         self.compare(what, own["seconds"], plain["seconds"], "s", target)
 
+    def against_released(self, own, released, speed="", memory=""):
+        self.compare("… released / ours", released["seconds"], own["seconds"], "s", speed)
+        sizes = own["megabytes"] / 1024, released["megabytes"] / 1024
+        self.compare("… peak memory, ours / released", *sizes, "GB", memory)
+        labels = [f"{kind} {of}" for of in ("error", "residual") for kind in ("mean", "largest")]
+        for label, *values in zip(labels, own["accuracy"], released["accuracy"], strict=True):
+            self.compare(f"… {label} at unseen values, ours / released", *values, "", "≤ 1.1")
+
+    def queries(self, label, sides, targets):
+        """Each side is a model's path, and whether the released package answers."""
+        rounds = [
+            [
+                self.jobs.case("queries", {"path": path}, released=released)
+                for path, released in sides
+            ]
+            for _ in range(ROUNDS)
+        ]
+        for (kind, what), target in zip(QUERIES.items(), targets, strict=True):
+            times = (1e6 * min(run[kind] for run in side) for side in zip(*rounds, strict=True))
+            self.compare(f"… {what}{label}", *times, "µs", target)
+
+    def queries_against_released(self, name, targets):
+        sides = [(self.model_path(name, released), released) for released in (True, False)]
+        self.queries(", released / ours", sides, targets)
+
     def block(self):
-        self.against_plain_solves("block", self.our_block(), "≤ 1.25")
+        """In turns, as the machine's speed drifts."""
+        own, plain = [self.our_block], [self.plain("block")]
+        for _ in range(self.options.repeats - 1):
+            own.append(self.train(self.sizes["block"] | {"afterwards": ["certify"]}))
+            plain.append(self.plain("block"))
+        self.against_plain_solves("block", fastest(own), fastest(plain), "≤ 0.5")
+        times = min(run["certify"] for run in own), fastest(plain)["seconds"]
+        self.compare("… `certify` / the plain solves", *times, "s", "≤ 0.4")
+        released = self.validated("block", released=True)
+        own.append(self.train(self.sizes["block"]))
+        self.against_released(own[0] | own[-1], released, memory="≤ 1.1 GB")
+        self.queries_against_released("block", ["≥ 1", "≥ 1"])
+
+    def terms(self):
+        own, released = self.validated("block64"), self.validated("block64", released=True)
+        self.rows.append(f"| block64, {own['terms']} terms | | | |")
+        self.against_released(own, released, speed="≥ 3")
+
+    def set_up(self):
+        own, released = (
+            self.train(self.sizes["maxwell"], cold=True, **how) for how in ({}, {"released": True})
+        )
+        what = f"maxwell, {own['terms']} terms: set-up from empty caches, released / ours"
+        self.compare(what, released["phases"]["set-up"], own["phases"]["set-up"], "s", "≥ 3")
+        residuals = own["training_residual"], released["training_residual"]
+        self.compare("… largest residual in training, ours / released", *residuals, "", "≤ 1.1")
 
     def reserve(self):
         """The same number of delivered vectors, by a tolerance that they do not reach."""
-        case, path = self.sizes["block"], f"{self.model_path}.reserve.npz"
-        cases = {"none": case | {"model_path": self.model_path}}
+        case, paths = self.sizes["block"], [self.model_path(name) for name in ("reserve", "none")]
+        cases = {"none": case | {"model_path": paths[1]}}
         for name in ("tol", "error_tol"):
-            cases[name] = case | {"goal": {name: 1e-6}, "model_path": path}
-        runs = {name: [self.measure("ours", arguments)] for name, arguments in cases.items()}
-        for name in [*cases] * 2:  # In turns, as the machine's speed drifts.
-            runs[name].append(
-                self.start(["-m", "benchmarks.cases", "ours", json.dumps(cases[name])])
-            )
-        fastest = {name: min(run["seconds"] for run in found) for name, found in runs.items()}
+            cases[name] = case | {"goal": {name: 1e-6}, "model_path": paths[0]}
+        runs = {name: [] for name in cases}
+        for name in [*cases] * self.options.repeats:
+            runs[name].append(self.train(cases[name]))
         for name in ("tol", "error_tol"):
-            what = (
-                f"block: with `{name}` and a reserve of {runs[name][0]['reserve']} / without: time"
-            )
-            self.compare(what, fastest[name], fastest["none"], "s", "≤ 1.4")
-        times = self.measure("queries", {"paths": [path, self.model_path]})
-        for kind, what in {"batch": "… a query in a batch", "single": "… a single query"}.items():
-            self.compare(what, *(1e6 * time for time in times[kind]), "µs", "≤ 2.2")
+            own, bare = fastest(runs[name]), fastest(runs["none"])
+            what = f"block: with `{name}` and a reserve of {own['reserve']} / without: time"
+            self.compare(what, own["seconds"], bare["seconds"], "s", "≤ 1.4")
+        self.queries("", [(path, False) for path in paths], ["≤ 2.2", "≤ 2.2"])
 
     def gmsh(self):
-        self.against_plain_solves("gmsh", self.measure("ours", self.sizes["gmsh"]), "")
+        self.against_plain_solves("gmsh", self.train(self.sizes["gmsh"]), self.plain("gmsh"), "")
 
     def cloak(self):
-        own = self.measure("ours", self.sizes["cloak"] | {"validated": 10})
-        self.against_plain_solves("cloak", own, "≤ 2")
-        error = f"{own['field_error']:.1e}"
-        self.rows.append(f"| … largest relative field error at 10 unseen values | {error} | | |")
+        own = self.validated("cloak")
+        self.against_plain_solves("cloak", own, self.plain("cloak"), "≤ 0.8")
+        self.against_released(own, self.validated("cloak", released=True), memory="≤ 1")
+        self.queries_against_released("cloak", ["≥ 2.5", ""])
 
     def pymor(self):
-        own, case = self.our_block(), self.sizes["block"]
-        self.measure("export", {"size": case["size"], "path": self.matrices_path})
+        own, case, matrices = self.our_block, self.sizes["block"], f"{self.scratch}/matrices"
+        self.jobs.case("export", {"size": case["size"], "path": matrices})
         for reductor in self.options.reductors:
-            paths = {"path": self.matrices_path, "model_path": self.model_path}
+            paths = {"path": matrices, "model_path": self.model_path("block")}
             sizes = {"training": case["training"], "basis": case["basis"]}
-            other = self.measure("pymor", paths | sizes | {"reductor": reductor})
+            other = self.jobs.case("pymor", paths | sizes | {"reductor": reductor})
             self.compare(f"{reductor} / ours: time", other["seconds"], own["seconds"], "s", "≥ 10")
             memory = other["megabytes"] / 1024, own["megabytes"] / 1024
             self.compare("… peak memory", *memory, "GB", "≥ 2")
@@ -148,7 +187,7 @@ class Run:
             self.compare("… a single query", query, other["our_single"] * 1e6, "µs", "≥ 3")
 
     def kernels(self):
-        times = self.measure("kernels", {"size": self.sizes["block"]["size"], "length": 2**21})
+        times = self.jobs.case("kernels", {"size": self.sizes["block"]["size"], "length": 2**21})
         srht, theta = (
             [times[f"{side}_{k}"] * 1e3 for side in ("their", "our")] for k in ("srht", "theta")
         )
@@ -156,19 +195,23 @@ class Run:
         self.compare("Θ on 9 vectors: SciPy and fht-cpu / ours", *theta, "ms", "≥ 2")
 
     def parallel(self):
-        one, case = self.our_block(), self.sizes["block"]
-        ranks = self.measure("ours", case, ranks=2, repeats=2)
-        threads = self.measure("ours", case, threads=2)
-        self.compare("block: 1 rank / 2 ranks", one["seconds"], ranks["seconds"], "s", "≥ 1.6")
-        self.compare("block: 1 thread / 2 threads", one["seconds"], threads["seconds"], "s")
-        for phase in ("theta", "sweep"):
-            self.compare(f"… {phase}", one["phases"][phase], threads["phases"][phase], "s", "> 1")
+        """Two cores share their cache and memory, whether for two ranks or for two jobs."""
+        case, runs = self.sizes["block"], []
+        for _ in range(self.options.repeats):
+            runs.append([self.train(case, ranks=2), self.train(case, copies=2)])
+        ranks, busy = map(fastest, zip(*runs, strict=True))
+        what = "block: 2 ranks / 1 rank beside a second copy"
+        self.compare(what, ranks["seconds"], busy["seconds"], "s", "≤ 0.6")
+        residuals = ranks["training_residual"], busy["training_residual"]
+        self.compare("… largest residual in training", *residuals, "", "1")
+        threads, one = self.train(case, threads=2), self.train(case)
+        self.compare("block: 2 threads / 1 thread", threads["seconds"], one["seconds"], "s")
 
     def scaling(self):
         case = self.sizes["block"] | {"basis": self.sizes["scaling_basis"]}
-        base = self.measure("ours", case)
-        finer = self.measure("ours", case | {"size": self.sizes["larger_block"]})
-        denser = self.measure("ours", case | {"training": 10 * case["training"]})
+        base = self.train(case)
+        finer = self.train(case | {"size": self.sizes["larger_block"]})
+        denser = self.train(case | {"training": 10 * case["training"]})
         labels = f"{finer['dofs']:,} / {base['dofs']:,} dofs", "ten times the training set / once"
         for label, other in zip(labels, (finer, denser), strict=True):
             what = f"{label}, r = {case['basis']}: time"
@@ -177,8 +220,9 @@ class Run:
             self.compare("… peak memory", *memory, "GB", "≤ 12")
 
     def loading(self):
-        self.our_block()
-        elapsed = min(self.start(["-c", IMPORT_SCRIPT, self.model_path]) for _ in range(5))
+        assert self.our_block
+        command = ["-c", IMPORT_SCRIPT, self.model_path("block")]
+        elapsed = min(self.jobs.start(command) for _ in range(ROUNDS))
         self.rows.append(
             f"| import and load, after NumPy and SciPy | {elapsed:.3f} s | | < 0.2 s |"
         )
@@ -192,29 +236,21 @@ class Run:
             "",
         ]
         lines += [f"| seconds | total | {' | '.join(phases)} |", "| --- " * (2 + len(phases)) + "|"]
-        for result in self.results.values():
-            if "phases" in result:
-                figures = [result["seconds"], *(result["phases"][phase] for phase in phases)]
-                lines.append(f"| {result['title']} | {' | '.join(f'{x:.1f}' for x in figures)} |")
-        return "\n".join([*lines, "", f"{os.cpu_count()} cores, {platform.platform()}"])
+        for title, result in self.trainings.items():
+            figures = [result["seconds"], *(result["phases"][phase] for phase in phases)]
+            lines.append(f"| {title} | {' | '.join(f'{x:.1f}' for x in figures)} |")
+        return "\n".join(
+            [*lines, "", f"{os.cpu_count()} cores, {platform.platform()}; released is {RELEASED}"]
+        )
 
 
 def main():
-    groups = [
-        "block",
-        "reserve",
-        "kernels",
-        "parallel",
-        "loading",
-        "scaling",
-        "gmsh",
-        "cloak",
-        "pymor",
-    ]
+    groups = "block terms cloak parallel set_up reserve kernels loading scaling gmsh pymor".split()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", choices=SIZES, default="quick")
     parser.add_argument("--only", nargs="+", choices=groups, default=groups)
     parser.add_argument("--reductors", nargs="+", choices=REDUCTORS, default=REDUCTORS)
+    parser.add_argument("--repeats", type=int, default=2, help="of the block's trainings")
     parser.add_argument("--complex-python", default=ROOT / ".venv-complex/bin/python")
     parser.add_argument("--output", type=Path, default=ROOT / "output")
     options = parser.parse_args()

@@ -1,4 +1,4 @@
-"""The classical reduced basis method in SciPy, on one rank: what the sketches are measured against.
+"""The classical reduced basis method, on one rank: what the sketches are measured against.
 
 Vectors are columns. The residual of the coordinates a is a combination of the load terms and of
 the images Aᵢuⱼ, with the weights that `Points.weights` gives.
@@ -6,9 +6,11 @@ the images Aᵢuⱼ, with the weights that `Points.weights` gives.
 
 from typing import NamedTuple
 
+from mpi4py import MPI
+from petsc4py import PETSc
+
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
 
 
 class Points(NamedTuple):
@@ -61,24 +63,48 @@ class FullSystem:
         weights = output.coefficients(np.ones((1, *forms.parameters["kappa"])))[0]
         self.output = weights @ np.array([vector.array_r for vector in output.tensors])
         self._free = np.flatnonzero(sum(abs(matrix) for matrix in self.operators).diagonal())
-        self._factor = splu(
-            self.inner_product[self._free][:, self._free].tocsc(),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0,
-            options={"SymmetricMode": True},
-        )
+        # PETSc's factorisation is far faster than SciPy's in 3D.
+        self._solver = _solver(self._free_part(self.inner_product), "preonly", "cholesky")
+        if PETSc.Sys.hasExternalPackage("mumps"):
+            self._solver.getPC().setFactorSolverType("mumps")
+
+    def _free_part(self, matrix):
+        part = matrix[self._free][:, self._free].sorted_indices()
+        csr = part.indptr, part.indices, part.data.astype(PETSc.ScalarType)
+        return PETSc.Mat().createAIJ(part.shape, csr=csr, comm=MPI.COMM_SELF)
 
     def points(self, mu):
         return Points(self.forms.operator.coefficients(mu), self.forms.load.coefficients(mu))
 
     def riesz(self, functionals):
-        """R⁻¹ on each column. R is real, so real and imaginary parts go side by side."""
+        """R⁻¹ on each column."""
         result = np.zeros_like(functionals, order="C")
         for start in range(0, functionals.shape[1], 32):
-            block = np.ascontiguousarray(functionals[self._free, start : start + 32])
-            solved = np.ascontiguousarray(self._factor.solve(block.view(float)))
-            result[self._free, start : start + 32] = solved.view(block.dtype)
+            block = np.asfortranarray(functionals[self._free, start : start + 32])
+            loads = PETSc.Mat().createDense(block.shape, array=block, comm=MPI.COMM_SELF)
+            solutions = loads.duplicate()
+            self._solver.matSolve(loads, solutions)
+            result[self._free, start : start + 32] = solutions.getDenseArray()
         return result
+
+    def solutions(self, rb, mu):
+        """The full ones. Those of the block skip the assembly, which takes most of `solve_full`."""
+        if rb.forms.function_space.mesh.topology.dim < 3 or len(mu) == 1:
+            return np.array([rb.solve_full(value).x.array for value in mu]).T
+        terms = [self._free_part(matrix) for matrix in self.operators]
+        matrix, points = self._free_part(sum(map(abs, self.operators))), self.points(mu)
+        solver, (x, b) = _solver(matrix, "cg", "gamg"), matrix.createVecs()
+        solver.setTolerances(rtol=1e-9)
+        solver.setInitialGuessNonzero(True)
+        solutions = (rb.evaluate(mu).coefficients @ basis_vectors(rb).T).T
+        for solution, theta, phi in zip(solutions.T, *points, strict=True):
+            matrix.zeroEntries()
+            for weight, term in zip(theta, terms, strict=True):
+                matrix.axpy(weight, term, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+            x.array[:], b.array[:] = solution[self._free], self.loads[self._free] @ phi
+            solver.solve(b, x)
+            solution[self._free] = x.array
+        return solutions
 
     def products(self, left, right):
         return (self.inner_product @ left).conj().T @ right
@@ -158,8 +184,13 @@ def basis_vectors(rb):
     return np.array([rb.basis_function(index).x.array for index in range(rb.size)]).T
 
 
-def full_solutions(rb, mu):
-    return np.array([rb.solve_full(value).x.array for value in mu]).T
+def _solver(matrix, method, preconditioner):
+    solver = PETSc.KSP().create(MPI.COMM_SELF)
+    solver.setOperators(matrix)
+    solver.setType(method)
+    solver.getPC().setType(preconditioner)
+    solver.setErrorIfNotConverged(True)
+    return solver
 
 
 def _to_scipy(matrix):

@@ -8,7 +8,7 @@ exact (s^pd), sketched (s^spd), or exact on the first dual basis vectors and ske
 import numpy as np
 import study
 from cases import CASES, block_case
-from classical import FullSystem, basis_vectors, full_solutions
+from classical import FullSystem, basis_vectors
 from draws import NAMES, sketches
 
 ROWS = [100, 300, 1000, 3000, 10_000]
@@ -62,7 +62,7 @@ else:
     dual_basis, dual_coordinates = basis.conj(), (-c * coordinates).conj()
 solutions, dual_size = basis @ coordinates, dual_basis.shape[1]
 residuals = system.residual_representers(points, solutions)
-outputs = system.output @ full_solutions(rb, mu)
+outputs = system.output @ system.solutions(rb, mu)
 
 # w, the orthogonal projection of the dual solution on the first dual basis vectors.
 first = int(np.ceil(EXACT_SHARE * dual_size))

@@ -6,7 +6,7 @@ The measure is Δ_P: the largest true residual on the training set, over the lar
 import numpy as np
 import study
 from cases import CASES
-from classical import ClassicalModel, FullSystem, basis_vectors, full_solutions
+from classical import ClassicalModel, FullSystem, basis_vectors
 from draws import NAMES
 
 # Each option's quick value, and its values under --large and --paper.
@@ -61,7 +61,7 @@ classical = ClassicalModel(system, args.size)
 loads = classical.load_norms(points)
 worst, largest = 0, []
 for _ in range(args.size):
-    classical.extend(full_solutions(rb, mu[[worst]]))
+    classical.extend(system.solutions(rb, mu[[worst]]))
     residuals = classical.residual_norms(points, points.galerkin(classical.products))
     worst = residuals.argmax()
     largest.append(residuals[worst] / loads.max())

@@ -7,7 +7,7 @@ indicator of it; both are relative to the snapshots' mean squared norm.
 import numpy as np
 import study
 from cases import block_case
-from classical import FullSystem, basis_vectors, full_solutions
+from classical import FullSystem, basis_vectors
 from draws import NAMES, orthonormal_coordinates, sketches
 
 # Each option's quick value, and its values under --large and --paper.
@@ -34,7 +34,7 @@ system = FullSystem(case.forms)
 
 exact = case.reduce(args.train, args.size, method="exact_pod")
 sketched = case.reduce(args.train, args.size, method="pod", sketch_size=fixed_rows)
-snapshots = full_solutions(exact, case.training_set(args.train))
+snapshots = system.solutions(exact, case.training_set(args.train))
 coordinates = orthonormal_coordinates(system, snapshots)
 total = np.linalg.norm(coordinates) ** 2
 largest = min(args.largest, fixed_rows - 1, args.train - 1)

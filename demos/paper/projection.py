@@ -7,7 +7,7 @@ output's error d_P, each relative to the largest solution, load or output.
 import numpy as np
 import study
 from cases import CASES
-from classical import ClassicalModel, FullSystem, basis_vectors, full_solutions
+from classical import ClassicalModel, FullSystem, basis_vectors
 from draws import NAMES, sketches
 from scipy.linalg import get_blas_funcs
 
@@ -50,7 +50,7 @@ system = FullSystem(case.forms)
 classical = ClassicalModel.on(system, rb)
 
 mu = case.test_set(args.test)
-points, solutions = system.points(mu), full_solutions(rb, mu)
+points, solutions = system.points(mu), system.solutions(rb, mu)
 best = classical.coordinates(solutions)
 best_errors = system.norms(solutions - classical.basis @ best)
 outputs, basis_outputs = system.output @ solutions, system.output @ classical.basis

@@ -97,13 +97,15 @@ class CondensedSolver:
             outer = scaled(whole, ~inner)
             coupling = to_local(whole) - outer - scaled(whole, inner)
             self._coupling = owned(to_mat(comm, coupling))
-            outer = to_mat(comm, outer + diagonal(comm, largest(comm, outer.data) * inner))
+            # On several ranks, PETSc's LDLᵀ is wrong in silence unless all the diagonal is stored.
+            weights = np.array([1, largest(comm, outer.data)])
+            outer = to_mat(comm, SummedMatrix(comm, [outer, diagonal(comm, inner)]).local(weights))
             self._outer = owned(factorize(owned(outer)))
             self._outer_error = self._probed_error()
             dense = self._dense_block(split)
             self._dense = owned(to_mat(comm, dense))
             with destroying(_selection(comm, inner)) as (selection,):
-                self._condensed = terms.coarsened(selection, [dense])
+                self._condensed = terms.coarsened(selection, [dense, diagonal(comm, ~inner[inner])])
             self._small = owned(factorize(owned(to_mat(comm, self._condensed.pattern()))))
             self.destroy = stack.pop_all().close
 
@@ -139,7 +141,7 @@ class CondensedSolver:
     ) -> np.ndarray:
         """The solution, refined unless it is off by round-off and by `rtol` of what `guess` is."""
         comm, inner = self._comm, self._inner
-        self._condensed.assign(self._small.matrix, np.append(weights, 1))
+        self._condensed.assign(self._small.matrix, np.append(weights, [1, 1]))
         if any_rank(comm, (load[~inner] != self._known[0, ~inner]).any()):
             self._known = np.array([load, self._outer.apply(load * ~inner)])
         solution = self._completed(load, self._known[1])
