@@ -40,6 +40,7 @@ class Halo:
         wanted = np.asarray(ghosts, dtype=np.int64)[by_owner]
         self._shared = exchange(comm, wanted, ghost_counts, shared_counts) - first_index
         self._owners, self._holders = _runs(ghost_counts), _runs(shared_counts)
+        self.has_neighbours = bool(self._owners or self._holders)
 
     def forward(self, owned: np.ndarray) -> np.ndarray:
         """A new array of the owned rows, shape (n,) or (n, p), followed by the ghost rows."""
@@ -56,7 +57,8 @@ class Halo:
     @contextmanager
     def updating(self, local: np.ndarray) -> Iterator[None]:
         """The same while the block runs, which must not read the ghost rows."""
-        arriving = np.empty((self.local_size - self.owned_size, *local.shape[1:]), local.dtype)
+        # A view, if the ghosts are in the order in which they arrive.
+        arriving = np.ascontiguousarray(local[self._ghosts])
         leaving = local.take(self._shared, axis=0)
         requests = self._start(leaving, self._holders, arriving, self._owners)
         try:

@@ -10,6 +10,7 @@ from .basis import Basis
 from .dual import correction
 from .growing_arrays import VectorStore
 from .settings import Settings
+from .sketcher import CHECK_ROWS
 
 _NO_BASIS = "Certifying needs the basis vectors. Train a SketchedReducedBasis with keep_basis=True."
 
@@ -19,6 +20,8 @@ def model_parts(
 ) -> ModelParts:
     """The model of a stationary linear problem. `mu_train` may be empty."""
     system, kind, scales = basis.system, settings.correction, basis.scales()
+    rows, image_rows = basis.sketcher.rows, basis.sketcher.image_rows
+    fewer = f" ({image_rows} to choose snapshots)" * (image_rows < rows)
     return ModelParts(
         parameters=system.parameters,
         operator=system.operator.coefficients,
@@ -40,8 +43,7 @@ def model_parts(
         scales=ErrorScales(scales.gram[0], scales.lifting_gram[0]),
         notes={
             "full problem": f"{system.layout.size:,} dofs",
-            "sketch": f"{basis.sketcher.rows} rows, and {basis.estimator().loads.shape[1]} more "
-            "for the estimate",
+            "sketch": f"{rows} rows{fewer}, and {CHECK_ROWS} more for the estimate",
             **system.notes,
         },
     )

@@ -117,7 +117,7 @@ class Basis:
     def extend(self, vectors: np.ndarray, embedded: np.ndarray | None = None) -> None:
         """Keep and sketch vectors that are already orthonormal."""
         assert self.kept is not None
-        self.expect(len(vectors))
+        self.expect(len(vectors))  # Whatever the caller expected, a W that is gone will not do.
         self.append(self.sketcher(vectors, embedded))
         self.kept.extend(vectors)
 
@@ -160,15 +160,15 @@ class Basis:
     def add(self, vector: np.ndarray, mu: np.ndarray | None = None) -> bool:
         """Orthonormalise `vector` against the basis and append it, unless nothing is left of it.
 
-        `mu` says where it is the solution.
+        `mu` says where it is the solution, which must be where the basis does worst.
         """
-        size, coordinates = len(self), self._absorb(vector)
+        size, coordinates = len(self), self._absorb(vector, is_worst=mu is not None)
         if mu is not None:
             others = [sample for sample in self.samples if not np.array_equal(sample[0], mu)]
             self.samples = [*others, (mu.copy(), coordinates)][-_MOST_SAMPLES:]
         return len(self) > size
 
-    def _absorb(self, vector: np.ndarray) -> np.ndarray:
+    def _absorb(self, vector: np.ndarray, is_worst: bool = False) -> np.ndarray:
         """The coordinates of `vector`, once the basis has whatever it needs for them."""
         if self.kept is None:
             return self._absorb_sketch(self.sketcher(vector[None]))
@@ -183,7 +183,8 @@ class Basis:
             vector = vector - self.kept.combine(weights)
             if rest > _SAFE_CANCELLATION * before:
                 break
-        is_known = rest > _MILD_CANCELLATION * original
+        # Errors in the sketches compound unless the vectors are pivoted, as the greedy's are.
+        is_known = is_worst and rest > _MILD_CANCELLATION * original
         embedded = (sketch - weights @ self._vectors.values) / rest if is_known else None
         self.extend(vector[None] / rest, embedded)
         return np.append(coordinates, rest)

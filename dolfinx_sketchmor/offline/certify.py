@@ -7,7 +7,6 @@ from scipy.optimize import brentq
 
 from ..distributed.arrays import SCALAR, multiply
 from ..embeddings import KINDS, single_vector_size
-from ..formulas.coefficients import Coefficients
 from ..online.certificate import Certificate, ResidualBound
 from ..online.parts import NOT_CERTIFIED, ModelParts
 from ..online.residual import SketchedResidual
@@ -89,8 +88,6 @@ def certify(
         require_slepc()
     mu = spread(training.mu_train, _SAMPLED_POINTS)
     theta, phi = system.operator.coefficients(mu), system.load.coefficients(mu)
-    if isinstance(system.stability, Coefficients):
-        _refute_if_false(GivenStability(system.stability), primal, mu)
     # The size keeps the draw fresh for a run that was loaded from before an earlier certificate.
     draw = training.certificates, len(primal)
     training.certificates += 1
@@ -106,6 +103,8 @@ def certify(
     spaces = [_space(system, primal)]
     spaces += [_space(system.dual(name), bases.get(name)) for name in names]
     sketches = sketch_afresh(spaces, omega, training.watch)
+    if isinstance(stability, GivenStability):
+        _refute_if_false(stability, spaces[0], sketches[0].residual, mu)
     residuals = (
         [_residual_space(own, *weights) for own in (primal.working(), sketches[0].residual)]
         for weights in zip(theta, phi, strict=True)
@@ -170,15 +169,17 @@ def _residual_space(residual: SketchedResidual, theta: np.ndarray, phi: np.ndarr
     return np.column_stack([residual.matrix(theta), residual.load(phi[None])[0]])
 
 
-def _refute_if_false(stability: GivenStability, basis: Basis, mu: np.ndarray) -> None:
+def _refute_if_false(
+    stability: GivenStability, space: Space, residual: SketchedResidual, mu: np.ndarray
+) -> None:
     """No x may have ‖Ax‖/‖x‖ below η. The sketch finds the worst x, and exact norms judge it."""
-    system, inner = basis.system, basis.system.inner_product
-    if not basis.kept:
+    (system, basis), inner = space, space[0].inner_product
+    if not basis:
         return
     theta = system.operator.coefficients(mu)
     for value, weights, eta in zip(mu, theta, stability(mu, theta), strict=True):
-        right = np.linalg.svd(basis.working().matrix(weights), full_matrices=False)[2]
-        vector = basis.kept.combine(system.comm.bcast(right[-1:].conj()))
+        right = np.linalg.svd(residual.matrix(weights), full_matrices=False)[2]
+        vector = basis.combine(system.comm.bcast(right[-1:].conj()))
         image = weights @ multiply(system.operator.tensors, vector)
         ceiling = inner.dual_norms(image)[0] / inner.norms(vector)[0]
         if system.comm.bcast(eta > (1 + _ROUND_OFF_SLACK) * ceiling):

@@ -39,6 +39,7 @@ def copy_if_compliant(primal: Basis, dual: Basis, mu: np.ndarray) -> bool:
                 for _, block in primal.kept.blocks():
                     dual.kept.extend(transform(block))
             dual.expect(0)  # The primal W is gone, and the loads need the same one as the images.
+            dual.sketcher.release()
             return True
     return False
 

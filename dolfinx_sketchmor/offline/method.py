@@ -127,6 +127,7 @@ class Method:
         """Move the basis to another Θ, or to a problem that was fitted anew."""
         if problem is not self.problem:
             self.stopping.interpolation_gains = None
+        self.basis.sketcher.release()
         size, self.problem, self.basis = self.size, problem, self.basis.resketched(sketcher)
         self.spare = max(len(self.basis) - size, 0)
         del self.history[len(self.basis) :]

@@ -155,6 +155,7 @@ class Pod(ReservingMethod):
         old, tolerance = self.snapshots.kept, self.problem.system.interpolation_tolerance
         are_too_coarse = problem.system.interpolation_tolerance < tolerance
         super().resketch(problem, sketcher)
+        self.basis.sketcher.release()  # The next decomposition starts afresh.
         self.snapshots = Snapshots(sketcher, keep=True)
         for _, block in old.blocks() if old and not are_too_coarse else ():
             self.snapshots.add(block)

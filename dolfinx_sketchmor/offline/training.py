@@ -228,6 +228,7 @@ class Training:
             if is_changed or rows > dual.basis.sketcher.rows:
                 adjoint = self._dual_problem(name)
                 dual.resketch(adjoint, self._sketcher(adjoint, rows))
+                dual.basis.sketcher.release()  # The primal basis has its turn first.
 
     def doubts(self) -> list[str]:
         """What the user should be warned of."""

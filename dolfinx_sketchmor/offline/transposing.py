@@ -33,11 +33,12 @@ class TransposedSketcher(Sketcher):
 
     No W can be made again to the last digit, as on other ranks. Images from two of them would not
     cancel in a residual, so a basis that is to grow under a new one is sketched again first.
+    `repeats` counts how often that has happened to it.
     """
 
-    def __init__(self, like: Sketcher, image_rows: int) -> None:
+    def __init__(self, like: Sketcher, image_rows: int, repeats: int = 0) -> None:
         super().__init__(like.system, like.embeddings, like.watch, bool(len(like.field_masks)))
-        self.image_rows = image_rows
+        self.image_rows, self.repeats = image_rows, repeats
         self._products = TermProducts(self.system)
         self._matrix: np.ndarray | None = None
 
@@ -77,25 +78,35 @@ def cheapest(sketcher: Sketcher, size: int, coming: int, only_chooses: bool) -> 
 
     `only_chooses` says that the working rows of images serve for nothing but the greedy's choice.
     """
+    system, pays, repeats = sketcher.system, False, 0
     rows = min(sketcher.rows, CHOOSING_ROWS) if only_chooses else sketcher.rows
-    if isinstance(sketcher, TransposedSketcher):
-        if sketcher.is_open and sketcher.image_rows >= rows:
-            return sketcher
-        sketcher.release()
+    if isinstance(sketcher, TransposedSketcher) and sketcher.image_rows < rows:
         coming += size
-    if not _transposing_pays(sketcher.system, rows + CHECK_ROWS, coming):
+    elif isinstance(sketcher, TransposedSketcher):
+        if sketcher.is_open:
+            return sketcher
+        # The choice stands, so that a resumed run takes the steps of an unbroken one. But short
+        # extensions each need a W, until those have cost as much as solving for all images once.
+        rows, repeats = sketcher.image_rows, sketcher.repeats + 1
+        pays = repeats == 1 or _pays(system, repeats * (rows + CHECK_ROWS), size)
+    sketcher.release()
+    total = rows + CHECK_ROWS
+    if not ((pays or _pays(system, total, coming)) and _fits(system, total)):
         return sketcher.direct()
-    logger.info("Transposing a sketch of %d rows, for about %d vectors.", rows + CHECK_ROWS, coming)
-    return TransposedSketcher(sketcher, rows).open()
+    logger.info("Transposing a sketch of %d rows.", total)
+    return TransposedSketcher(sketcher, rows, repeats).open()
 
 
-def _transposing_pays(system: AffineSystem, rows: int, vectors: int) -> bool:
+def _pays(system: AffineSystem, rows: int, vectors: int) -> bool:
     """It rests on counts and not on timings, so that a run can be repeated on any ranks."""
-    layout, images = system.layout, vectors * len(system.operator) * SCALAR.itemsize // 8
-    if ROW_COST * rows > images or images * layout.size < LEAST_ENTRIES:
-        return False
-    is_lean = rows <= _MOST_ROWS or rows * layout.size <= _MOST_ENTRIES
+    real_images = vectors * len(system.operator) * SCALAR.itemsize // 8
+    return real_images >= max(ROW_COST * rows, LEAST_ENTRIES / system.layout.size)
+
+
+def _fits(system: AffineSystem, rows: int) -> bool:
+    entries = rows * system.layout.size
+    is_lean = rows <= _MOST_ROWS or entries <= _MOST_ENTRIES
     if not (is_lean and system.inner_product.factor.is_real):
         return False
-    needed = rows * layout.size / system.comm.size * np.dtype(np.float32).itemsize
+    needed = entries / system.comm.size * np.dtype(np.float32).itemsize
     return needed <= _SHARE_OF_MEMORY * memory_limit(system.comm)

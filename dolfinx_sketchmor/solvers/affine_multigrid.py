@@ -18,6 +18,7 @@ class AffineMultigrid(Multigrid):
     """On the hierarchy that `gamg` has built for the real terms of `fine`."""
 
     def __init__(self, fine: SummedMatrix, gamg: LinearSolver, weights: np.ndarray) -> None:
+        gamg.set_up()  # A solve with a zero load does not.
         interpolations, self._sums = interpolations_of(gamg.ksp), [fine]
         for interpolation in interpolations:
             self._sums.append(self._sums[-1].coarsened(interpolation))

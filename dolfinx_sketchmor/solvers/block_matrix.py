@@ -37,7 +37,7 @@ class _Rows:
         self.owned_rows, self.source_rows = local.shape[0], self._halo.local_size
 
     def _exchanging(self, source: np.ndarray) -> AbstractContextManager:
-        return self._halo.updating(source) if self._halo.comm.size > 1 else nullcontext()
+        return self._halo.updating(source) if self._halo.has_neighbours else nullcontext()
 
     def _part(self, indptr: np.ndarray, order: np.ndarray, mask: np.ndarray | None = None) -> tuple:
         """Where some entries come from, and their pointers and columns, with rows in this order."""
@@ -99,11 +99,9 @@ class GaussSeidel(_Rows):
         self._parts = [
             self._part(local.indptr, order, mask) for mask in (others < own, others > own)
         ]
-        self._lower: tuple
-        self._upper: tuple
-        self._lower, self._upper = (
+        self._lower, self._upper = [
             (*part[1:], np.empty(len(part[0]), np.float32)) for part in self._parts
-        )
+        ]
         self._on_diagonal, self._ghosts = (
             (np.flatnonzero(mask), own[mask]) for mask in (others == own, others == owned)
         )
@@ -123,6 +121,7 @@ class GaussSeidel(_Rows):
         pivots = np.maximum(diagonal, (2 * diagonal + ghosts) / 3)
         self._diagonals[:, 0] = np.divide(1, pivots, out=np.zeros(len(pivots)), where=diagonal > 0)
         self._diagonals[:, 1] = pivots - diagonal
+        self.is_positive = bool((diagonal > 0).all())
 
     def forward(self, solution: np.ndarray, load: np.ndarray, rest: np.ndarray) -> None:
         """One sweep from zero, and the residual that it leaves."""

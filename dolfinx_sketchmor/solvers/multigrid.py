@@ -105,6 +105,9 @@ class Multigrid:
         block = self._scale * matrices[-1][:, self._coarsest_columns].real
         shifts = np.where(block.diagonal() > 0, _COARSEST_SHIFT * block.diagonal(), 1)
         with collectively(self._comm):
+            # The cycle would be blind to such a row, and so would the test of convergence.
+            if self._smoothers and not self._smoothers[0].is_positive:
+                raise SolveError("the matrix has a diagonal entry that is not positive")
             try:
                 self._coarsest = splu((block + sparse.diags_array(shifts)).tocsc())
             except RuntimeError as error:
@@ -180,7 +183,7 @@ class Multigrid:
             _turn(rows, _ratios(energy, previous), *flat(directions, smoothed))
             self._matrix.multiply(images, directions)
             curvatures = summed(self._comm, _dots(rows, *flat(directions, images))[0])
-            if (curvatures < 0).any():
+            if ((curvatures < 0) | (energy < 0))[errors > target].any():
                 raise SolveError("the matrix is not positive definite")
             _step(
                 rows,

@@ -238,6 +238,7 @@ def load(folder: Path, problem: Problem) -> tuple[Training, ModelParts | None]:
     # Without a stored model, a correction between sketches of two sizes needs Θ itself.
     if parts is None and training.has_foreign_sketches and len(set(rows)) > 1:
         training.reopen(problem, mu_train, settings)
+        training.basis.sketcher.release()
     return training, parts
 
 

@@ -42,6 +42,8 @@ class InnerProduct:
         accuracy: A generous figure for the relative error of `riesz`.
     """
 
+    _solve: Callable[[np.ndarray, float, type], np.ndarray]
+
     def __init__(self, matrix: PETSc.Mat, factor: ElementFactor, layout: Layout) -> None:
         self.matrix, self.factor, self._layout = matrix, factor, layout
         comm = layout.comm
@@ -75,7 +77,6 @@ class InnerProduct:
         except SolveError as error:
             logger.info("Multigrid fails on the inner product (%s); factorising it.", error)
             return False
-        self._solve: Callable[[np.ndarray, float, type], np.ndarray]
         self._solve, self.accuracy = multigrid.solve, 100 * _MULTIGRID_RTOL
         return True
 

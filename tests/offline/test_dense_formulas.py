@@ -241,3 +241,16 @@ def test_output_that_is_compliant_on_part_of_a_grid_gets_its_own_dual(solves):
     grid = {"kappa": block.sample(100).repeat(2, axis=0), "weight": np.tile([0, 1], 100)}
     SketchedReducedBasis(forms, grid, tol=0, max_size=3, dual=True)
     assert len(solves) == 6
+
+
+@pytest.mark.parametrize("is_given", [True, False])
+def test_the_basis_is_orthonormal_under_theta_however_its_vectors_lean_on_each_other(is_given):
+    reference = dense("thermal_block")
+    problem, options = reference.problem, {"tol": 0, "max_size": 15, "sketch_size": 100}
+    if is_given:
+        units = np.eye(reference.size)[reference.free][:13, slice(*reference.map.local_range)]
+        vectors = [units[0], *(units[:-1] + 0.01 * units[1:])]
+        options["basis"] = [problem.forms._problem.solution(vector) for vector in vectors]
+    rb = SketchedReducedBasis(problem.forms, problem.sample(40), **options)
+    sketch = reference.theta(100) @ reference.basis(rb)
+    assert_close(sketch.conj().T @ sketch, np.eye(rb.size), 1e-8)  # As one pass promises.

@@ -1,12 +1,14 @@
 """The transposed sketch, against dense matrices and against a solve for each image."""
 
 import logging
+from functools import partial
 
 import numpy as np
 import pytest
 import ufl
 from dense_reference import assert_close, dense, sample
 from problems import MPI, Problem, always_transposing, thermal_block
+from training_runs import press_ctrl_c
 from ufl import grad, inner
 
 from dolfinx_sketchmor import SketchedReducedBasis
@@ -94,7 +96,8 @@ def test_estimates_hold_down_to_round_off_though_no_two_w_agree(
     loosen(monkeypatch, 0.1)
     SketchedReducedBasis(problem.forms, mu, tol=0, max_size=3, dual=True).save(shared_tmp_path)
     loosen(monkeypatch, 0.001)
-    monkeypatch.setattr(transposing, "ROW_COST", 0 if again == "transposed" else np.inf)
+    if again == "direct":
+        monkeypatch.setattr(transposing, "memory_limit", lambda comm: 0)
     rb = SketchedReducedBasis.load(shared_tmp_path, problem.forms)
     rb.extend(max_size=7)
     assert isinstance(sketcher_of(rb), TransposedSketcher) == (again == "transposed")
@@ -173,6 +176,56 @@ def test_the_expected_size_decides(monkeypatch, options, pays):
     problem = thermal_block(4, dim=3) if options["tol"] != 0.3 else dense("thermal_block").problem
     rb = SketchedReducedBasis(problem.forms, problem.sample(100), **options)
     assert isinstance(sketcher_of(rb), TransposedSketcher) == pays
+
+
+@pytest.mark.usefixtures("transposed")
+def test_a_resumed_run_takes_the_steps_of_an_unbroken_one(monkeypatch, shared_tmp_path, solves):
+    problem = dense("thermal_block").problem
+    train = partial(SketchedReducedBasis, problem.forms, problem.sample(200), tol=0, max_size=12)
+    solves.before[4] = press_ctrl_c
+    with pytest.raises(KeyboardInterrupt) as caught:
+        train(checkpoint=shared_tmp_path)
+    assert not sketcher_of(caught.value.reduced_basis).is_open
+    unbroken = train()
+    monkeypatch.setattr(transposing, "ROW_COST", np.inf)  # As if little were left to gain.
+    found, expected = (
+        rb.evaluate(rb.mu_train) for rb in (train(checkpoint=shared_tmp_path), unbroken)
+    )
+    assert_close(found.coefficients, expected.coefficients)
+    assert_close(found.residual_norm, expected.residual_norm)
+
+
+@pytest.mark.usefixtures("transposed")
+def test_one_w_is_held_at_a_time_and_short_extensions_soon_stop_making_them(monkeypatch):
+    problem, opened, open_it = thermal_block(8), [], TransposedSketcher.open
+    problem.outputs |= {"load": problem.L, "twice": 2 * problem.L}
+
+    def open_alone(sketcher):
+        assert not any(other.is_open for other in opened)
+        opened.append(sketcher)
+        return open_it(sketcher)
+
+    monkeypatch.setattr(TransposedSketcher, "open", open_alone)
+    SketchedReducedBasis(problem.forms, problem.sample(30), tol=0, max_size=3, dual=True)
+    rb = SketchedReducedBasis(problem.forms, problem.sample(30), tol=0, max_size=3)
+    monkeypatch.setattr(transposing, "ROW_COST", 0.5)
+    before = len(opened)
+    for size in range(4, 9):
+        rb.extend(max_size=size)
+    assert (before, len(opened)) == (5, 6)
+
+
+@pytest.mark.usefixtures("transposed")
+def test_few_working_rows_do_not_hide_a_false_stability(monkeypatch):
+    monkeypatch.setattr(transposing, "CHOOSING_ROWS", 2)
+    problem = thermal_block(8)
+    first, second, third, fourth = map(ufl.real, problem.parameters["kappa"])
+    problem.stability = 1.5 * ufl.min_value(
+        ufl.min_value(first, second), ufl.min_value(third, fourth)
+    )
+    rb = SketchedReducedBasis(problem.forms, problem.sample(50), tol=0, max_size=15)
+    with pytest.raises(ValueError, match="stability constant there is at most"):
+        rb.certify()
 
 
 @pytest.mark.parametrize(("mass", "scale"), [(1, 1), (1e-7, 1), (1, 1e80)])

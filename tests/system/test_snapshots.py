@@ -93,3 +93,36 @@ def test_a_multigrid_that_fails_gives_way(monkeypatch, caplog, failing):
     assert sum("Multigrid fails" in message for message in caplog.messages) == len(failing)
     assert solver._solver.is_direct == ("gamg" in failing)
     solver.destroy()
+
+
+def absorbing():
+    """The reaction in a small ball, and the load, may have either sign."""
+    domain = unit_mesh(MPI.COMM_WORLD, 8, 3)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), constant(domain, [1, 1])
+    inside = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    inside.interpolate(lambda x: np.linalg.norm(x - 0.5, axis=0) < 0.15)
+    bc = fem.dirichletbc(default_scalar_type(0), side_dofs(V, 0, 0), V)
+    a = (inner(grad(u), grad(v)) + k[0] * inside * inner(u, v)) * ufl.dx
+    return Problem(a, inner(k[1], v) * ufl.dx, {"k": k}, 1, 2, [bc])
+
+
+@pytest.mark.parametrize("reaction", [-300, -1000, -1200, -5000])
+def test_an_operator_that_turns_indefinite_is_still_solved(reaction):
+    problem = absorbing()
+    solver = SnapshotSolver(problem.forms._problem.system, None)
+    require_right_solutions(problem, solver, 4)
+    mu = np.array([reaction, 1], default_scalar_type)
+    solution = solver.solve(mu)
+    assert np.allclose(solution, problem.reference(mu).x.array[: len(solution)], rtol=0, atol=1e-7)
+    solver.destroy()
+
+
+def test_a_first_load_of_zero_leaves_the_multigrid_its_levels():
+    problem = absorbing()
+    solver = SnapshotSolver(problem.forms._problem.system, None)
+    solver.expected = 10
+    assert not solver.solve(np.array([1, 0], default_scalar_type)).any()
+    require_right_solutions(problem, solver, 1)
+    assert solver._affine._smoothers
+    solver.destroy()
