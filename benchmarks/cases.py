@@ -70,7 +70,7 @@ def ours(problem, size, training, basis, model_path=None, goal=None, afterwards=
         "dofs": forms.function_space.dofmap.index_map.size_global,
         "terms": len(rb.forms.operator),
         "phases": rb.timings | {"set-up": set_up + rb.timings["set-up"]},
-        "reserve": getattr(rb._parts, "reserve", 0),
+        "reserve": rb._parts.reserve if goal else 0,
         "training_residual": rb.history[-1].error,
     }
     if model_path and COMM.rank == 0:

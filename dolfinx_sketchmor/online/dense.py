@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 _CHUNK_BYTES = 1 << 25
+_CACHED_BYTES = 1 << 22
 _PLAIN, _ADJOINT = 0, 2
 # From here on SciPy's OpenBLAS would start its threads, which then fight with those of NumPy's.
 _THREADED_ROW_BYTES = 1024
@@ -20,6 +21,16 @@ def chunks(count: int, bytes_each: int, most: int = 512) -> list[slice]:
         return [slice(0, 1)]
     step = max(1, min(most, _CHUNK_BYTES // max(1, bytes_each)))
     return [slice(start, start + step) for start in range(0, count, step)]
+
+
+def aligned(array: np.ndarray) -> np.ndarray:
+    """The array, contiguous; and starting on a cache line, if it is small enough to stay cached."""
+    if array.nbytes > _CACHED_BYTES or (array.flags.c_contiguous and array.ctypes.data % 64 == 0):
+        return np.ascontiguousarray(array)
+    memory = np.empty(array.nbytes + 64, np.uint8)
+    copy = np.ndarray(array.shape, array.dtype, memory, -memory.ctypes.data % 64)
+    copy[...] = array
+    return copy
 
 
 def combine(weights: np.ndarray, terms: np.ndarray) -> np.ndarray:

@@ -107,7 +107,8 @@ class ModelParts:
 
     def evaluate(self, mu: np.ndarray) -> dict[Any, np.ndarray]:
         """Every quantity of an evaluation, each with the batch axis first."""
-        theta, phi, results = self.operator(mu), self.load(mu), dict[Any, np.ndarray]()
+        results: dict[Any, np.ndarray] = {}
+        theta, phi = self.operator(mu), self.load(mu)
         psi = self.lifting(mu) if len(self.lifting) else theta[:, :0]
         if len(self.interpolation_errors):
             results["interpolation_error"] = self.interpolation_errors(mu).real.max(axis=1)

@@ -13,7 +13,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from .dense import Cholesky, chunks, combine, least_squares, row_norms, solve_general
+from .dense import Cholesky, aligned, chunks, combine, least_squares, row_norms, solve_general
 from .normal_equations import NormalEquations
 from .residual import ROUND_OFF, SketchedResidual
 
@@ -38,6 +38,10 @@ class Galerkin:
     matrices: np.ndarray
     loads: np.ndarray
     hermitian: bool
+
+    @cached_property
+    def _aligned(self) -> np.ndarray:
+        return aligned(self.matrices)
 
     def solve(self, theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
         """The coordinates, (count, r)."""
@@ -67,7 +71,7 @@ class Galerkin:
             return nested, list(range(len(theta)))
         failed: list[int] = []
         for part in chunks(len(theta), loads.itemsize * loads.shape[1] ** 2, most=32):
-            factors = Cholesky(combine(theta[part], self.matrices))
+            factors = Cholesky(combine(theta[part], self._aligned))
             for index, size in enumerate(sizes):
                 nested[index, part] = factors.solve(loads[part], size)
             failed += [part.start + row for row in factors.failed]

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .dense import combine, row_norms
+from .dense import aligned, combine, row_norms
 
 ROUND_OFF = 16 * np.finfo(float).eps
 
@@ -30,7 +30,7 @@ class SketchedResidual:
     @cached_property
     def flat_images(self) -> np.ndarray:
         """The images as a matrix (r·m, k)."""
-        return np.ascontiguousarray(self.images).reshape(-1, self.images.shape[2])
+        return aligned(self.images).reshape(-1, self.images.shape[2])
 
     @cached_property
     def load_norms(self) -> np.ndarray:
