@@ -18,7 +18,7 @@ logger = logging.getLogger(__name__)
 CHOOSING_ROWS = 128
 # What loose solves may do to a sketch at the very worst; it is commonly a thirtieth of that. They
 # depend on the partition, which must not change the greedy's choice.
-_WORKING_SLACK, _CHECK_SLACK = 3e-5, 1e-3
+_WORKING_SLACK, _CHECK_SLACK = 3e-6, 1e-3
 # What a row of W costs, beside the solve and the Θ of a real image.
 ROW_COST = 0.5
 # Fewer entries than this, in all images together, are solved for in under a second.
