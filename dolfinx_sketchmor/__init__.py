@@ -10,7 +10,8 @@ if TYPE_CHECKING:
     from . import embeddings, plotting
     from .adapters.dirichlet import DirichletProfile
     from .adapters.forms import ParametricForms
-    from .adapters.outputs import PointValue
+    from .adapters.points import PointLoad, PointValue
+    from .adapters.varying.piecewise import Piecewise
     from .online.model import Evaluation, ReducedModel
     from .parameters.sampling import LogUniform, ParameterRanges, Uniform
     from .reduced_basis import SketchedReducedBasis
@@ -25,6 +26,8 @@ __all__ = [
     "LogUniform",
     "ParameterRanges",
     "ParametricForms",
+    "Piecewise",
+    "PointLoad",
     "PointValue",
     "ReducedModel",
     "SketchedReducedBasis",
@@ -41,7 +44,9 @@ _MODULES = {
     "LogUniform": "parameters.sampling",
     "ParameterRanges": "parameters.sampling",
     "ParametricForms": "adapters.forms",
-    "PointValue": "adapters.outputs",
+    "Piecewise": "adapters.varying.piecewise",
+    "PointLoad": "adapters.points",
+    "PointValue": "adapters.points",
     "ReducedModel": "online.model",
     "SketchedReducedBasis": "reduced_basis",
     "SnapshotSketch": "snapshot_sketch",

@@ -218,7 +218,10 @@ class SketchedReducedBasis:
             return self._model.evaluate(mu)
 
     def solve(self, mu: Any, *, size: int | None = None) -> Any:
-        """The reduced solution as a new ``fem.Function``; on the first `size` vectors if given."""
+        """The reduced solution as a new ``fem.Function``, or for blocks a list of them.
+
+        With `size`, it is that on the first so many basis vectors.
+        """
         self._kept_basis("solve")
         value = self._problem.values(mu, "mu", single=True)
         require_same_on_all_ranks(self._problem.comm, "size", size, "Pass one value on all.")
@@ -263,9 +266,10 @@ class SketchedReducedBasis:
     def write(self, path: PathLike, mu: Any) -> None:
         """Write the reduced solutions at `mu` for ParaView, as time steps of a .pvd or .bp."""
         self._kept_basis("write")
-        solutions = (self._solution(value, self._model) for value in self._problem.values(mu, "mu"))
+        values = self._problem.values(mu, "mu")
+        solutions = (self._solution(value, self._model) for value in values)
         _warn(self._problem.doubts())
-        self._problem.write(arguments.shared_path(self._problem, "path", path), solutions)
+        self._problem.write(arguments.shared_path(self._problem, "path", path), values, solutions)
 
     def extend(
         self,

@@ -98,7 +98,7 @@ class SnapshotSketch:
         require_same_on_all_ranks(problem.comm, "mu", mu is None, "Pass it on all ranks.")
         values = self._mu[:0] if mu is None else problem.values(mu, "mu", single=True)[None]
         self._warn_of_changes()
-        self._take(problem.system.inner_product.without_lifting(vector[None]), values)
+        self._take(problem.system.without_lifting(vector[None]), values)
 
     def _warn_of_changes(self) -> None:
         for doubt in self._problem.doubts():
@@ -119,6 +119,7 @@ class SnapshotSketch:
         """
         options = shared_settings(self._problem, petsc_options=petsc_options).petsc_options
         values = self._problem.values(mu, "mu")
+        self._problem.require_solvable(values)
         values = values[~is_among(values, self._mu)]
         require_room(self._problem.system, self._snapshots.sketcher.rows, len(self) + len(values))
         self._warn_of_changes()

@@ -91,17 +91,24 @@ class Cells:
         return np.append(norms, self._comm.allreduce(len(nodes)))
 
     @cached_property
-    def table(self) -> tuple[float, np.ndarray, np.ndarray]:
-        """A grid size, and for each owned cell a hash of its place on that grid, and a record."""
+    def grid(self) -> float:
+        """Fine enough to tell the nodes apart, and far coarser than a text file's round-off."""
         nodes = self._nodes()[:, : self._corner_count]
         edges = (self.points[column] - self.points[nodes[:, 0]] for column in nodes.T[1:])
         shortest = min(np.abs(edge).max(axis=1).min(initial=np.inf) for edge in edges)
-        # Fine enough to tell the nodes apart, and far coarser than the round-off of a text file.
         finest = 1e-15 * largest(self._comm, self.points)
-        grid = float(max(self._comm.allreduce(shortest, MPI.MIN) / 1024, finest))
-        places, orders = self._located(nodes, grid)
+        return float(max(self._comm.allreduce(shortest, MPI.MIN) / 1024, finest))
+
+    @cached_property
+    def table(self) -> tuple[float, np.ndarray, np.ndarray]:
+        """A grid size, and what `on_grid` gives for it."""
+        return self.grid, *self.on_grid(self.grid)
+
+    def on_grid(self, grid: float) -> tuple[np.ndarray, np.ndarray]:
+        """For each owned cell a hash of its place on the grid, and a record."""
+        places, orders = self._located(self._nodes()[:, : self._corner_count], grid)
         codes = (orders << _CORNER_BITS * np.arange(self._corner_count)).sum(axis=1)
-        return grid, places, (self.names[: self.owned] << _NAME_SHIFT) + codes
+        return places, (self.names[: self.owned] << _NAME_SHIFT) + codes
 
     def _located(self, corners: np.ndarray, grid: float) -> tuple[np.ndarray, np.ndarray]:
         """For each cell a hash of the set of its corners, and the order that sorts them."""

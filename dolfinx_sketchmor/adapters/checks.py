@@ -1,20 +1,24 @@
-"""Refuses forms that are not a linear problem on one function space."""
+"""Refuses forms that are not a linear problem, and names those that are something else."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
-import numpy as np
+from mpi4py import MPI
+
 import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.comparison_checker import ComplexComparisonError
 from ufl.algorithms.compute_form_data import preprocess_form
-from ufl.domain import extract_domains
 
 from ..distributed.arrays import SCALAR
-from ..distributed.ranks import private_comm, require_same_on_all_ranks
-from .internals import contains
-from .splitting.scalarize import deep_recursion
+from ..distributed.ranks import require_same_on_all_ranks
+from .splitting.leaves import terminal_of
+from .splitting.monomials import NotQuadratic, is_argument, monomials
+from .splitting.scalarize import Scalarizer, deep_recursion, lowered, reading
 
 _KINDS = {
     (): "has no trial or test function",
@@ -24,62 +28,85 @@ _KINDS = {
 }
 
 
+def refuse_constraint(name: str, item: Any) -> None:
+    """Name a constraint of dolfinx_mpc for what it is."""
+    if type(item).__name__ == "MultiPointConstraint":
+        raise ValueError(
+            f"{name} is a multi-point constraint, such as a periodic one, and those cannot be "
+            "reduced. Impose it weakly in the forms, or use symmetry conditions in its place."
+        )
+
+
 def argument_numbers(name: str, form: Any) -> tuple[int, ...]:
     """Which of the test function (0) and the trial function (1) a UFL form has."""
-    if not isinstance(form, ufl.Form):
-        remedy = "Pass a UFL form on one function space, such as inner(u, v)*dx."
-        if isinstance(form, fem.Form):
-            remedy = "Pass the UFL form itself, not the result of fem.form."
-        elif isinstance(form, list | tuple):
-            remedy = "Write a block system as one form on a mixed element."
-        raise ValueError(f"{name} is a {type(form).__name__}. {remedy}")
-    try:
-        return tuple(argument.number() for argument in form.arguments())
-    except ValueError as error:
+    if isinstance(form, fem.Form):
         raise ValueError(
-            f"{name} has trial or test functions of several spaces. Take them from one space."
-        ) from error
+            f"{name} is a compiled Form, whose formula can no longer be read. Pass the UFL form "
+            "itself, not the result of fem.form."
+        )
+    if not isinstance(form, ufl.Form):
+        raise ValueError(
+            f"{name} is a {type(form).__name__}. Pass a UFL form, such as inner(u, v)*dx."
+        )
+    return tuple(sorted({argument.number() for argument in extract_type(form, ufl.Argument)}))
 
 
 def require_arguments(name: str, form: Any, expected: tuple[int, ...]) -> None:
     """Refuse a form that does not have exactly the `expected` arguments."""
     found = argument_numbers(name, form)
+    if (found, expected) == ((0, 1), (0,)):
+        raise ValueError(
+            f"{name} is bilinear. If this is an eigenproblem a(u, v) = λ m(u, v), it cannot be "
+            "reduced; its response to a load can, with a - λ*m and λ as a parameter. Otherwise "
+            "pass a(u, v) first and L(v) second; ufl.system splits a residual."
+        )
     if found != expected:
         raise ValueError(
             f"{name} {_KINDS.get(found, 'has too many arguments')}, but must be a form that "
             f"{_KINDS[expected]}. Pass a(u, v) first and L(v) second, with u a TrialFunction; "
-            "ufl.system splits a residual. Nonlinear problems and block systems cannot be reduced."
+            "ufl.system splits a residual. Nonlinear problems cannot be reduced."
         )
 
 
-def function_space(a: Any) -> fem.FunctionSpace:
-    """The space of the bilinear form."""
-    require_arguments("a", a, (0, 1))
-    space = a.arguments()[0].ufl_function_space()
-    if not isinstance(space, fem.FunctionSpace) or len(space.component()):
-        raise ValueError("a is not on a whole DOLFINx function space. Collapse a subspace first.")
-    if space.mesh.geometry.x.dtype != np.float64 or np.finfo(SCALAR).dtype != np.float64:
-        raise ValueError("a is in single precision. Use a mesh and a PETSc in double precision.")
-    return space
+def require_whole_products(name: str, form: ufl.Form) -> None:
+    """Refuse the terms that ``extract_blocks`` would drop, as they are not linear."""
+    expected, scalarize = argument_numbers(name, form), Scalarizer()
+    with reading(name), suppress(NotQuadratic):
+        found = {
+            tuple(sorted(terminal_of(unknown.leaf).number() for unknown in unknowns))  # type: ignore[union-attr]
+            for integral in expand_derivatives(form).integrals()
+            for unknowns in monomials(scalarize(lowered(integral.integrand())), is_argument)
+        }
+        if found <= {expected}:
+            return
+    raise ValueError(
+        f"{name} is not linear: some of its terms lack a trial or a test function, or have two. "
+        "Use ufl.system to split a residual. Nonlinear forms cannot be reduced."
+    )
+
+
+def is_linear(form: ufl.Form) -> bool:
+    """Whether UFL takes it for linear in each of its arguments."""
+    is_complex = SCALAR.kind == "c"
+    try:
+        with deep_recursion():
+            check_form_arity(preprocess_form(form, is_complex), form.arguments(), is_complex)
+    except (ArityMismatch, ComplexComparisonError, ValueError):
+        return False
+    return True
 
 
 def require_linear(
-    name: str, form: ufl.Form, space: fem.FunctionSpace, parameters: Iterable[fem.Constant] = ()
+    name: str, form: ufl.Form, comm: MPI.Comm, parameters: Iterable[fem.Constant] = ()
 ) -> None:
-    """Refuse a form that is not linear, does not live on `space`, or differs between ranks."""
-    domains = {*extract_domains(form), *form.ufl_domains()}
-    if domains != {space.mesh.ufl_domain()}:
-        raise ValueError(
-            f"{name} involves another mesh than the test function of a. Build all Functions, "
-            "Constants and measures on one mesh."
-        )
-    for argument in form.arguments():
-        own = argument.ufl_function_space()
-        if not (contains(space, own) and contains(own, space)):
-            raise ValueError(
-                f"{name} has a trial or test function of another function space than the test "
-                "function of a. Take all of them from one FunctionSpace object."
-            )
+    """Refuse a form that is not linear, or that differs between ranks."""
+    with deep_recursion():
+        _require_same_numbers(name, form, comm, set(parameters))
+    require_readable(name, form)
+
+
+def require_readable(name: str, form: ufl.Form) -> None:
+    """Refuse a form that UFL or DOLFINx would."""
     for item in (*form.coefficients(), *form.constants()):
         if getattr(item, "dtype", None) != SCALAR:
             raise ValueError(
@@ -88,7 +115,6 @@ def require_linear(
             )
     is_complex = SCALAR.kind == "c"
     with deep_recursion():
-        _require_same_numbers(name, form, space, set(parameters))
         # UFL's errors are no Exceptions: raised while compiling, they would hang the other ranks.
         try:
             check_form_arity(preprocess_form(form, is_complex), form.arguments(), is_complex)
@@ -96,8 +122,8 @@ def require_linear(
             raise ValueError(
                 f"{name} is not linear in its trial function and "
                 f"{'antilinear' if is_complex else 'linear'} in its test function: {error!s:.300} "
-                "Write each product as inner(trial, test), also in a quadratic output, and leave "
-                "out terms that lack either. Nonlinear forms cannot be reduced."
+                "Write each product as inner(trial, test), and leave out terms that lack either. "
+                "Nonlinear forms cannot be reduced."
             ) from None
         except ComplexComparisonError as error:
             raise ValueError(f"{name} orders complex values. Wrap them in ufl.real.") from error
@@ -106,21 +132,24 @@ def require_linear(
 
 
 def _require_same_numbers(
-    name: str, form: ufl.Form, space: fem.FunctionSpace, parameters: set[fem.Constant]
+    name: str, form: ufl.Form, comm: MPI.Comm, parameters: set[fem.Constant]
 ) -> None:
     """Otherwise each rank would have its own θ."""
-    values = [item.value.tobytes() for item in form.constants() if item not in parameters]
+    values = [item.value.tobytes() for item in form.constants() if _is_data(item, parameters)]
     remedy = "Give its numbers and Constants one value; a sum over the mesh needs an allreduce."
-    comm = private_comm(space.mesh.comm)
     require_same_on_all_ranks(comm, name, (form.signature(), values), remedy)
 
 
-def compiled(name: str, form: ufl.Form) -> fem.Form:
+def _is_data(item: Any, parameters: set[fem.Constant]) -> bool:
+    return isinstance(item, fem.Constant) and item not in parameters
+
+
+def compiled(name: str, form: ufl.Form, entity_maps: Sequence[Any] = ()) -> fem.Form:
     """The untouched form as DOLFINx compiles it."""
     try:
         with deep_recursion():
             # Spelled as LinearProblem spells it, so that the two share FFCx's cache.
-            return fem.form(form, dtype=SCALAR.type)
+            return fem.form(form, dtype=SCALAR.type, entity_maps=list(entity_maps))
     except Exception as error:
         cause = str(error) or "its measures of one kind have different subdomain_data"
         raise ValueError(f"{name} is refused by DOLFINx: {cause:.400}") from error

@@ -9,19 +9,24 @@ import numpy as np
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
-from ..distributed.ranks import summed
+from ..distributed.ranks import any_rank, summed
 from .internals import stored_values, unwrapped
 from .space import Space
+from .state import State, data_label
 
 
 @dataclass
 class _Datum:
-    """`live` is a view of the user's values, and `read` a copy of what they were."""
+    """`live` is a view of the user's values, and `read` a copy of what they were.
+
+    Only the `counted` entries are data.
+    """
 
     name: str
     live: np.ndarray
     read: np.ndarray
     places: list[str] = field(default_factory=list)
+    counted: Any = ...
 
     def __str__(self) -> str:
         return f"{self.name} in {' and '.join(self.places)}" if self.places else self.name
@@ -29,17 +34,32 @@ class _Datum:
     @property
     def has_changed(self) -> bool:
         # The first comparison is the faster one.
-        is_same = np.array_equal(self.live, self.read)
-        return not (is_same or np.array_equal(self.live, self.read, equal_nan=True))
+        live, read = self.live[self.counted], self.read[self.counted]
+        return not (np.array_equal(live, read) or np.array_equal(live, read, equal_nan=True))
 
 
 class ReadData:
-    """The mesh, and the Functions and the Constants that are no `parameters`."""
+    """The meshes, and the Functions and the Constants that do not change with the parameters."""
 
-    def __init__(self, space: Space, parameters: Iterable[fem.Constant]) -> None:
-        self._comm, points = space.comm, space.V.mesh.geometry.x
-        self._parameters = [unwrapped(constant) for constant in parameters]
-        self._data: dict[Any, _Datum] = {None: _Datum("the mesh", points, space.cells.points)}
+    def __init__(self, space: Space, state: State) -> None:
+        self._comm, constants = space.comm, state.constants
+        self._parameters = list(map(unwrapped, (*constants.by_name.values(), *state.data)))
+        copies = {block.V.mesh: block.cells.points for block in space.blocks}
+        self._data: dict[Any, _Datum] = {}
+        for mesh in state.meshes:
+            name, points = "another mesh" if self._data else "the mesh", mesh.geometry.x
+            read = copies[mesh] if mesh in copies else points.copy()
+            self._data[mesh] = _Datum(name, points, read)
+        for material in constants.materials:
+            function, values = material.function, material.function.x.array
+            if any_rank(self._comm, material.untagged.any()):
+                name = f"the untagged cells of {_name(function)}"
+                self._data[material] = _Datum(name, values, values.copy(), [], material.untagged)
+            self._parameters.append(unwrapped(function))
+        for function, value in state.formulas.items():
+            self.add_terminals(data_label(function), value)
+        if state.shape:
+            self.add_terminals("shape", state.shape.value)
 
     def __str__(self) -> str:
         return _listed(self._data.values())

@@ -2,32 +2,29 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-import ufl
 from dolfinx import fem
-from ufl.algorithms import extract_arguments
-from ufl.algorithms.analysis import extract_constants, extract_type
 from ufl.core.expr import Expr
 
 from ..distributed.arrays import SCALAR
 from ..distributed.ranks import any_rank, require_same_on_all_ranks
-from ..formulas.coefficients import Coefficients
 from ..formulas.expressions import ONE, Expression
 from ..system.terms import LocalTerm
-from .constants import ParameterConstants
+from .checks import refuse_constraint
 from .data import ReadData
+from .expressions import as_expression
 from .internals import contains, stored_values, unwrapped
 from .numbering import cell_dofs
-from .space import Space, subfunction
-from .splitting.scalarize import UnsupportedExpression, deep_recursion, lowered, reading
-from .splitting.separate import Separator
+from .sampling import Expanded, terms_of_function
+from .space import Block, Space
+from .splitting.scalarize import UnsupportedExpression, reading
+from .state import State, terminals_of
+from .varying.function import Interpolated
 
-Pieces = Iterator[tuple[Expression, np.ndarray]]
-# Writes one condition's values, for what the Constants hold, into the owned and ghost entries.
-Setter = Callable[[np.ndarray], None]
+Pieces = Iterable[tuple[Expression, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -37,7 +34,7 @@ class DirichletProfile:
     It goes in ``bcs`` beside DOLFINx's own conditions, and means the interpolant of `value`.
 
     Attributes:
-        value: A sum of terms θ(μ) g(x), in the shape of the space's values.
+        value: In the shape of the space's values. A sum of terms θ(μ) g(x) is met exactly.
         dofs: What ``fem.locate_dofs_topological`` or ``locate_dofs_geometrical`` returns.
         V: The space or subspace that the condition is on.
     """
@@ -52,100 +49,153 @@ def listed(bcs: Any) -> list[Any]:
     return list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
 
 
-def boundary_values(setters: Sequence[Setter], space: Space) -> np.ndarray:
-    """The owned entries as DOLFINx sets them, zero at the free dofs."""
-    values = np.zeros(space.local_size, SCALAR)
-    for setter in setters:
-        setter(values)
-    return values[: space.owned]
+class _Condition(NamedTuple):
+    """One condition on one block. Its `pieces` and its `values` at μ count at the owned `dofs`."""
+
+    name: str
+    block: Block
+    dofs: np.ndarray
+    pieces: Callable[[Expanded], Pieces]
+    values: Callable[[np.ndarray], np.ndarray]
 
 
 class BoundaryData:
     """The conditions in order; where they overlap the last one holds, as in DOLFINx.
 
-    `terms` are the boundary values, which depend on `constants` and are zero at the `free` dofs.
-    `setters` give the same from the untouched conditions.
+    Attributes:
+        terminals: The parameters and the Functions that they contain.
+        profiles: What each `DirichletProfile` stands for.
     """
 
-    def __init__(
-        self,
-        bcs: list[Any],
-        space: Space,
-        constants: ParameterConstants,
-        separator: Separator,
-        data: ReadData,
-    ) -> None:
-        self._space, self._parameters, self._separator = space, constants, separator
-        self.free = np.ones(space.owned, bool)
-        self.constants: set[fem.Constant] = set()
-        self.setters: list[Setter] = []
-        values: dict[Expression, np.ndarray] = {}
+    def __init__(self, bcs: list[Any], space: Space, state: State, data: ReadData) -> None:
+        self._space, self._state, self._translate = space, state, state.separator.translate
+        self.terminals: set[Any] = set()
+        self.profiles: list[Interpolated] = []
+        self._conditions: list[_Condition] = []
         for index, bc in enumerate(bcs):
             with reading(name := f"bcs[{index}]"):
-                dofs, pieces = self._read(bc)
-                if isinstance(bc, DirichletProfile):
-                    data.add_terminals(name, _as_expression(bc.value))
-                else:
-                    data.add(name, bc.g)
-                dofs = dofs[dofs < space.owned]
-                self.free[dofs] = False
-                for earlier in values.values():
-                    earlier[dofs] = 0
-                for coefficient, piece in pieces:
-                    if any_rank(space.comm, not np.isfinite(piece[dofs]).all()):
-                        raise UnsupportedExpression("has values that are not finite. Check them.")
-                    total = values.setdefault(coefficient, np.zeros(space.owned, SCALAR))
-                    total[dofs] += piece[dofs]
+                for block in self._blocks_of(name, bc):
+                    read = self._profile if isinstance(bc, DirichletProfile) else self._plain
+                    dofs, pieces, values = read(name, bc, block, data)
+                    own = dofs[dofs < block.owned]
+                    self._conditions.append(_Condition(name, block, own, pieces, values))
         remedy = "Give all ranks the same conditions, with the same numbers in them."
-        require_same_on_all_ranks(space.comm, "bcs", list(values), remedy)
-        self.terms = [LocalTerm(coefficient, vector) for coefficient, vector in values.items()]
+        coefficients = [term.coefficient for term in self.terms({})]
+        require_same_on_all_ranks(space.comm, "bcs", coefficients, remedy)
 
-    def _read(self, bc: Any) -> tuple[np.ndarray, Pieces]:
+    @property
+    def free(self) -> np.ndarray:
+        """Which owned dofs have no condition."""
+        free = np.ones(self._space.owned, bool)
+        for condition in self._conditions:
+            free[condition.block.rows][condition.dofs] = False
+        return free
+
+    def terms(self, expanded: Expanded) -> list[LocalTerm]:
+        """The boundary values, zero at the free dofs. Those not yet `expanded` are left out."""
+        values: dict[Expression, np.ndarray] = {}
+        for name, block, dofs, pieces, _ in self._conditions:
+            for earlier in values.values():
+                earlier[block.rows][dofs] = 0
+            for coefficient, piece in pieces(expanded):
+                if any_rank(self._space.comm, not np.isfinite(piece[dofs]).all()):
+                    raise ValueError(f"{name} has values that are not finite. Check them.")
+                total = values.setdefault(coefficient, np.zeros(self._space.owned, SCALAR))
+                total[block.rows][dofs] += piece[dofs]
+        return [LocalTerm(coefficient, vector) for coefficient, vector in values.items()]
+
+    def values(self, mu: np.ndarray) -> np.ndarray:
+        """The same from the untouched conditions, while the state is at `mu`."""
+        total = np.zeros(self._space.owned, SCALAR)
+        for _, block, dofs, _, values in self._conditions:
+            total[block.rows][dofs] = values(mu)[dofs]
+        return total
+
+    def _blocks_of(self, name: str, bc: Any) -> list[Block]:
+        refuse_constraint(name, bc)
         if not isinstance(bc, fem.DirichletBC | DirichletProfile):
             raise UnsupportedExpression(
                 f"is a {type(bc).__name__}. Pass a fem.dirichletbc or a DirichletProfile."
             )
         own = bc.V if isinstance(bc, DirichletProfile) else bc.function_space
-        if not contains(self._space.V, own):
+        if not (blocks := [block for block in self._space.shown if contains(block.V, own)]):
             raise UnsupportedExpression(
                 "is on another function space than a. Create it on that space or a subspace of it."
             )
-        if isinstance(bc, DirichletProfile):
-            dofs = self._profile_dofs(bc)
-            return dofs, self._profile_pieces(bc, dofs)
+        return blocks
+
+    def _plain(self, name: str, bc: Any, block: Block, data: ReadData) -> tuple[Any, Any, Any]:
         if stored_values(bc.g).dtype != SCALAR:
             raise UnsupportedExpression(
                 f"does not hold {SCALAR}. Create its value with dolfinx.default_scalar_type."
             )
-        self.setters.append(bc.set)
-        return bc.dof_indices()[0], self._pieces(bc)
 
-    def _pieces(self, bc: fem.DirichletBC) -> Pieces:
-        parameters = self._parameters.by_name.values()
-        constant = next((c for c in parameters if unwrapped(bc.g) is unwrapped(c)), None)
-        if constant is None:
-            yield ONE, self._fixed_values(bc)
-            return
-        self.constants.add(constant)
+        def values(_: Any = None) -> np.ndarray:
+            bc.set(array := np.zeros(block.local_size, SCALAR))
+            return array
+
+        pieces: Callable[[Expanded], Pieces]
+        source = next((own for own in self._sources() if _holds(own, bc.g)), None)
+        if source is None:
+            data.add(name, bc.g)
+            fixed = [(ONE, self._fixed(values))]
+            pieces = lambda _: fixed  # noqa: E731
+        else:
+            self.terminals.add(source)
+            of_source = self._of_constant if isinstance(source, fem.Constant) else self._of_function
+            pieces = partial(of_source, source, values)
+        return bc.dof_indices()[0], pieces, values
+
+    def _sources(self) -> Sequence[Any]:
+        constants = self._state.constants
+        materials = (material.function for material in constants.materials)
+        return *constants.by_name.values(), *materials, *self._state.data
+
+    def _of_constant(self, constant: fem.Constant, values: Callable, _: Expanded) -> Iterator:
+        constants = self._state.constants
         for component in np.ndindex(constant.ufl_shape):
-            entry = self._separator.translate(constant[component] if component else constant)
-            unit = np.zeros(len(self._parameters.parameters.labels), SCALAR)
+            entry = self._translate(constant[component] if component else constant)
+            unit = np.zeros(len(constants.parameters.labels), SCALAR)
             unit[entry.value[0]] = 1
-            with self._parameters.holding(unit):
-                values = boundary_values([bc.set], self._space)
-            yield entry, values
+            with constants.holding(unit):
+                piece = values()
+            yield entry, piece
 
-    def _fixed_values(self, bc: fem.DirichletBC) -> np.ndarray:
+    def _of_function(
+        self, function: fem.Function, values: Callable, expanded: Expanded
+    ) -> Iterator:
+        for coefficient, array in terms_of_function(function, self._translate, expanded):
+            own, function.x.array[:] = function.x.array.copy(), array
+            piece, function.x.array[:] = values(), own
+            yield coefficient, piece
+
+    def _fixed(self, values: Callable[[], np.ndarray]) -> np.ndarray:
         """A parameter that is taken for data would be frozen, and no residual would show it."""
-        values = boundary_values([bc.set], self._space)
-        with self._parameters.holding(np.where(self._parameters.current() == 1, 2, 1)):
-            others = boundary_values([bc.set], self._space)
-        if any_rank(self._space.comm, not np.array_equal(values, others, equal_nan=True)):
+        constants, first = self._state.constants, values()
+        with constants.holding(np.where(constants.current() == 1, 2, 1)):
+            second = values()
+        if any_rank(self._space.comm, not np.array_equal(first, second, equal_nan=True)):
             raise UnsupportedExpression(
                 "changes with a parameter, but this version of DOLFINx does not say with which. "
                 "Pass DirichletProfile(constant, dofs, V) in its place, and report this."
             )
-        return values
+        return first
+
+    def _profile(self, name: str, bc: Any, block: Block, data: ReadData) -> tuple[Any, Any, Any]:
+        dofs, value = self._profile_dofs(bc), as_expression(bc.value)
+        profile = self._state.interpolant(name, fem.Function(block.V, dtype=SCALAR), value, bc.V)
+        if profile.terms is None and not bc.V.ufl_element().is_mixed:
+            profile.chosen = _points_of(bc.V, dofs)
+        self.profiles.append(profile)
+        self._translate.varying[profile.function] = profile
+        self.terminals |= terminals_of(value)
+        data.add_terminals(name, value)
+
+        def values(mu: np.ndarray) -> np.ndarray:
+            profile.update(mu)
+            return profile.function.x.array
+
+        return dofs, partial(terms_of_function, profile.function, self._translate), values
 
     def _profile_dofs(self, bc: DirichletProfile) -> np.ndarray:
         dofs, block = np.asarray(bc.dofs), bc.V.dofmap.bs
@@ -160,90 +210,18 @@ class BoundaryData:
             )
         return dofs.astype(int)
 
-    def _profile_pieces(self, bc: DirichletProfile, dofs: np.ndarray) -> Pieces:
-        value, shape = _as_expression(bc.value), tuple(bc.V.value_shape)
-        if value.ufl_shape != shape or extract_arguments(value):
-            raise UnsupportedExpression(
-                f"has the value {self._separator.translate.show(value)} of shape "
-                f"{value.ufl_shape}. Pass an expression of shape {shape}, without trial or test "
-                "functions."
-            )
-        if extract_type(value, ufl.classes.GeometricFacetQuantity):
-            raise UnsupportedExpression(
-                f"has the value {self._separator.translate.show(value)}, with a quantity of facets "
-                "that cannot be interpolated. Write it with coordinates, or as a Function."
-            )
-        self.constants.update(extract_constants(value))
-        untouched, value = value, lowered(value)
-        fields: dict[Expression, np.ndarray] = {}
-        for component in np.ndindex(shape):
-            for summand in self._separator(self._separator.scalarize(value, component)):
-                if summand.inseparable is not None:
-                    raise UnsupportedExpression(
-                        f"contains {self._separator.translate.show(summand.inseparable)}, which "
-                        "is not a sum of terms like k**2*sin(x[0]), so its values could not be "
-                        "exact. Expand it in such terms, or impose it weakly in the forms."
-                    )
-                field = fields.setdefault(summand.coefficient, np.zeros(shape, object))
-                field[component] += summand.weight * summand.integrand
-        terms = {}
-        for coefficient, field in fields.items():
-            expression = ufl.as_tensor(field.tolist()) if shape else field.item()
-            values = _interpolator(expression, bc.V, self._space)()
-            terms[coefficient] = values[dofs]
-            yield coefficient, values
-        self.setters.append(
-            _ProfileSetter(untouched, bc.V, dofs, terms, self._space, self._parameters)
-        )
+
+def _holds(source: Any, value: Any) -> bool:
+    """Whether a condition's value is this Constant or Function, or a view of the latter."""
+    is_view = isinstance(source, fem.Function) and hasattr(value, "x")
+    return unwrapped(value.x if is_view else value) is unwrapped(source.x if is_view else source)
 
 
-@dataclass
-class _ProfileSetter:
-    """Interpolates the untouched `value`. Its `terms` at the `dofs` stand in if DOLFINx cannot."""
-
-    value: Expr
-    V: fem.FunctionSpace
-    dofs: np.ndarray
-    terms: dict[Expression, np.ndarray]
-    space: Space
-    parameters: ParameterConstants
-
-    @cached_property
-    def _interpolate(self) -> Callable[[], np.ndarray] | None:
-        try:
-            with deep_recursion():
-                return _interpolator(self.value, self.V, self.space)
-        except Exception:  # FFCx lacks bessel_I, for one, and cannot compare complex Constants.
-            return None
-
-    def __call__(self, values: np.ndarray) -> None:
-        if self._interpolate:
-            values[self.dofs] = self._interpolate()[self.dofs]
-        else:
-            weights = Coefficients(self.terms)(self.parameters.current()[None])[0]
-            values[self.dofs] = sum(map(np.multiply, weights, self.terms.values()))
-
-
-def _interpolator(value: Any, V: fem.FunctionSpace, space: Space) -> Callable[[], np.ndarray]:
-    """A function that interpolates `value` in the subspace `V`, and gives all local entries."""
-    # A plain number has no mesh, which compiling needs.
-    one, points = fem.Constant(V.mesh, SCALAR.type(1)), V.element.interpolation_points
-    expression = fem.Expression(one * value, points, comm=V.mesh.comm, dtype=SCALAR)
-
-    def interpolate() -> np.ndarray:
-        whole = fem.Function(space.V, dtype=SCALAR)
-        subfunction(whole, V).interpolate(expression)
-        return whole.x.array
-
-    return interpolate
-
-
-def _as_expression(value: Any) -> Expr:
-    value = value.tolist() if isinstance(value, np.ndarray) else value
-    try:
-        return ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
-    except ValueError:
-        raise UnsupportedExpression(
-            f"has a {type(value).__name__} as its value. Pass a UFL expression, written with "
-            "ufl.SpatialCoordinate."
-        ) from None
+def _points_of(V: fem.FunctionSpace, dofs: np.ndarray) -> np.ndarray:
+    """Which interpolation points of each owned cell the `dofs` depend on."""
+    element, topology = V.element.basix_element, V.mesh.topology
+    cells = cell_dofs(V, slice(topology.index_map(topology.dim).size_local))
+    per_node = cells.shape[1] // element.dim
+    is_fixed = np.isin(cells, dofs).reshape(len(cells), element.dim, per_node).any(axis=2)
+    weights = np.abs(element.interpolation_matrix).reshape(element.dim, -1, len(element.points))
+    return is_fixed @ (weights.max(axis=1) > 1e-14)

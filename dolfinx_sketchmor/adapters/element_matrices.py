@@ -42,6 +42,13 @@ class _Integral(NamedTuple):
 def factor_inner_product(
     form: fem.Form, V: fem.FunctionSpace, names: np.ndarray | None = None
 ) -> ElementFactor:
+    """Q for one space, from its `element_groups`."""
+    return ElementFactor(make_halo(V), element_groups(form, V, names))
+
+
+def element_groups(
+    form: fem.Form, V: fem.FunctionSpace, names: np.ndarray | None = None
+) -> list[ElementGroup]:
     """Q such that QᴴQ is the assembled matrix of `form`, without boundary conditions. Collective.
 
     Cell and exterior facet integrals are summed cell by cell, and interior facet integrals facet
@@ -64,7 +71,7 @@ def factor_inner_product(
             integrals = [each for each in tabulator.integrals if each.cells.shape[1] == sides]
             if integrals:
                 groups.append(_factor_group(tabulator, integrals, names, transformations))
-    return ElementFactor(make_halo(V), groups)
+    return groups
 
 
 def local_sign(form: fem.Form, V: fem.FunctionSpace, ids: Mapping[str, Sequence[int]]) -> int:

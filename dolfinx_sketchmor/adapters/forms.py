@@ -5,13 +5,14 @@ from __future__ import annotations
 import copy
 import textwrap
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from petsc4py import PETSc
 
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import EntityMap
 
 from ..distributed.progress_bars import showing_progress
 from ..distributed.ranks import private_comm
@@ -19,12 +20,14 @@ from ..offline.problem import Problem
 from ..parameters.options import require_number
 from ..system.terms import AffineSum
 from ..system.theta import Theta
-from .checks import function_space
-from .dirichlet import DirichletProfile
+from .blocks import copied, function_spaces
+from .dirichlet import DirichletProfile, listed
 from .internals import check_version
-from .outputs import PointValue
-from .split_problem import SplitProblem
+from .outputs import named_outputs
+from .points import PointLoad, PointValue
+from .split_problem import Arguments, SplitProblem
 from .stationary import StationaryProblem
+from .varying.piecewise import Piecewise
 
 
 class ParametricForms:
@@ -34,19 +37,28 @@ class ParametricForms:
     Construction is collective over the mesh's communicator.
 
     Args:
-        a: The bilinear form.
-        L: The linear form.
-        parameters: The Constants that are parameters, by name. Other Constants and all Functions
-            are fixed data, read now; training and solving warn if they have changed since.
+        a: The bilinear form, or rows of blocks with ``None`` for those that are zero.
+        L: The linear form, or one for each block.
+        parameters: The Constants and `Piecewise` materials that are parameters, by name. Other
+            Constants and Functions are fixed data, read now; training and solving warn if they
+            have changed since.
         bcs: Dirichlet conditions. A Constant among their values may be a parameter.
-        outputs: By name, a form linear in the trial function (its value with the solution in that
-            place), a form l in the test function (lᴴu), a bilinear form (its value with the
-            solution in both places), or a `PointValue`.
+        outputs: By name, a `PointValue`, or a form of degree two or less in the trial and test
+            functions, which stands for its value with the solution in their places. A form l in
+            the test function alone stands for lᴴu.
         inner_product: The norm of errors and residuals: a UFL form, ``"h1"``, ``"h1_semi"``,
             ``"l2"``, or ``None`` for the element's natural one.
         stability: For error bounds, a lower bound of the inf-sup constant in that norm, as a UFL
             scalar of the parameters; ``"scm"`` for the successive constraint method; or ``None``
             for the min-θ bound where it applies.
+        entity_maps: For forms that involve submeshes, as for ``LinearProblem``.
+        nullspace: Functions that solve a(u, v) = 0 at every μ. Constants and rigid motions are
+            found without it. Solutions are orthogonal to them all in L².
+        data: For Functions in the forms or `bcs`, the UFL expression in x and the parameters whose
+            interpolant each stands for.
+        shape: Where the point x of the mesh moves to, as a UFL vector. The problem is that of the
+            same forms on the moved mesh; the norm and the solutions are on the unmoved one.
+        point_loads: `PointLoad`s, which are added to `L`.
         progress: Whether rank 0 shows progress bars, here and in `fitted`; ``None`` for only on a
             terminal.
 
@@ -56,29 +68,38 @@ class ParametricForms:
 
     def __init__(
         self,
-        a: ufl.Form,
-        L: ufl.Form,
-        parameters: Mapping[str, fem.Constant],
+        a: ufl.Form | Sequence[Sequence[ufl.BaseForm | None]],
+        L: ufl.BaseForm | Sequence[ufl.BaseForm | None],
+        parameters: Mapping[str, fem.Constant | Piecewise],
         *,
         bcs: Iterable[fem.DirichletBC | DirichletProfile] = (),
-        outputs: Mapping[str, ufl.Form | PointValue] | None = None,
-        inner_product: ufl.Form | str | None = None,
+        outputs: Mapping[str, ufl.Form | Sequence[Any] | PointValue] | None = None,
+        inner_product: ufl.Form | Sequence[Any] | str | None = None,
         stability: Any = None,
+        entity_maps: Sequence[EntityMap] | None = None,
+        nullspace: Sequence[Any] | None = None,
+        data: Mapping[fem.Function, Any] | None = None,
+        shape: Any = None,
+        point_loads: Iterable[PointLoad] = (),
         progress: bool | None = None,
     ) -> None:
         check_version()
-        self._progress = progress
-        with showing_progress(private_comm(function_space(a).mesh.comm), progress):
-            split = SplitProblem(a, L, parameters, bcs, outputs, inner_product, stability)
+        self._progress, spaces = progress, function_spaces(a)
+        comm = private_comm((spaces[0] if isinstance(spaces, list) else spaces).mesh.comm)
+        given = Arguments(
+            *map(copied, (a, L, parameters, listed(bcs), named_outputs(outputs), inner_product)),
+            *map(copied, (stability, entity_maps, nullspace, data, shape, listed(point_loads))),
+        )
+        with showing_progress(comm, progress):
+            split = SplitProblem(given)
             self._problem = StationaryProblem(split)
-        self._norm = " + ".join(split.norm_names) or "the given form"
-        if split.length != 1:
-            self._norm += f", with {split.length:g} as the unit of length"
+        self._norm = str(split.norm)
 
     @property
-    def function_space(self) -> fem.FunctionSpace:
-        """The space of the solutions."""
-        return self._problem.space.V
+    def function_space(self) -> fem.FunctionSpace | list[fem.FunctionSpace]:
+        """The space of the solutions, or that of each block."""
+        space = self._problem.space
+        return [block.V for block in space.shown] if space.is_blocked else space.blocks[0].V
 
     @property
     def parameters(self) -> dict[str, tuple[int, ...]]:
@@ -102,7 +123,10 @@ class ParametricForms:
 
     @property
     def outputs(self) -> dict[str, AffineSum]:
-        """The terms of each output: Σ θᵢ lᵢᵀu, without a conjugate, or Σ θᵢ uᴴMᵢu."""
+        """The terms of each output: Σ θᵢ lᵢᵀu, without a conjugate, or Σ θᵢ uᴴMᵢu.
+
+        Its parts of a lower degree, such as a constant, are not among them.
+        """
         return dict(self._problem.system.outputs)
 
     @property

@@ -1,6 +1,7 @@
 """Checks that an affine sum is the form: as split, as interpolated, and in floating point."""
 
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,25 +11,40 @@ from ..distributed.progress_bars import progress_bar
 from ..distributed.ranks import any_rank, largest
 from ..formulas.coefficients import Coefficients
 from ..system.terms import LocalTerm, digests_of
-from .constants import ParameterConstants
+from .blocks import BlockForm
+from .shapes.shape import FoldedCell
 from .split_form import SplitForm
+from .state import State
 
 _TOLERANCE = 1e-9
 _ROUND_OFF = 1e-13
 _EPSILON = np.finfo(float).eps
 
 
-def check_split(split: SplitForm, constants: ParameterConstants) -> None:
-    """Raise unless `split` sums to the whole form, row by row, near the Constants' own."""
-    for mu in _probes(split.comm.bcast(constants.current())):
-        expected = split.whole_at(mu)
-        if largest(split.comm, entries(expected)) < np.inf:
-            break
-    else:
+def probes(form: BlockForm, state: State) -> Iterator[tuple[np.ndarray, Any]]:
+    """Values near the Constants' own at which the whole form is defined, and that form there."""
+    is_defined, cause = False, "is not finite"
+    for mu in form.space.comm.bcast(state.constants.nearby()):
+        try:
+            with state.at(mu):
+                expected = form.assemble()
+        except FoldedCell:
+            cause = "is on cells that shape folds"
+            continue
+        if largest(form.space.comm, entries(expected)) < np.inf:
+            is_defined = True
+            yield mu, expected
+    if not is_defined:
         raise ValueError(
-            f"{split.argument} is not finite near the values that its Constants hold. Give them "
+            f"{form.name} {cause} near the values that its Constants hold. Give them "
             "values at which the problem is defined."
         )
+
+
+def check_split(split: SplitForm) -> None:
+    """Raise unless `split` sums to the whole form, row by row, near the Constants' own."""
+    mu, expected = next(probes(split.form, split.state))
+    constants = split.state.constants
     if gap := _mismatch(split, expected, mu):
         hint = (
             "Give erf and Bessel functions their arguments through ufl.real, and write the root of "
@@ -101,15 +117,6 @@ class Cancellation:
                 "from x[0], say, write (x[0] - 1e4) - d, with a small d as the parameter.",
                 stacklevel=3,
             )
-
-
-def _probes(current: np.ndarray) -> list[np.ndarray]:
-    """Values without the symmetries of round numbers first; the Constants' own last."""
-    rng = np.random.default_rng(0)
-    current = np.nan_to_num(current)
-    shifts = rng.uniform(0.5, 1, len(current)) * np.where(current == 0, 1, np.abs(current))
-    turned = 1 + 0.3j if SCALAR.kind == "c" else 1
-    return [current + step * shifts for step in (0.1 * turned, -0.01, 1e-4, 0)]
 
 
 def _summed_rows(terms: list[LocalTerm], mu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -72,6 +72,16 @@ def contains(whole: Any, part: Any) -> bool:
     return type(part) is type(whole) and whole.contains(part)
 
 
+def is_same_space(first: Any, second: Any) -> bool:
+    """Whether two function spaces are one, and not only alike."""
+    return contains(first, second) and contains(second, first)
+
+
+def mesh_of(domain: Any) -> Mesh:
+    """A mesh for a UFL domain, which remembers only the C++ object."""
+    return Mesh(domain.ufl_cargo(), domain)
+
+
 def stored_values(item: Any) -> np.ndarray:
     """A view of the values of a Constant or a Function, wrapped or not."""
     return item.x.array if hasattr(item, "x") else item.value

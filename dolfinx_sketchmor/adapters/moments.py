@@ -19,12 +19,15 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..distributed.arrays import SCALAR
 from .assembly import Part
-from .numbering import orient_entities
+from .expressions import CompiledExpression
+from .space import Space
+from .splitting.joint import Factor
 
 LEAST_SAVING = 3
 _ENTRIES_AT_ONCE = 2**18
@@ -50,10 +53,9 @@ class _Family:
         self.weights: dict[Expr, int] = {}
 
     @cached_property
-    def _expression(self) -> fem.Expression:
-        mesh, weights = self._space.mesh, ufl.as_vector(list(self.weights))
-        orient_entities(mesh)
-        return fem.Expression(weights, self._points, comm=mesh.comm, dtype=SCALAR)
+    def _expression(self) -> CompiledExpression:
+        weights = ufl.as_vector(list(self.weights))
+        return CompiledExpression(weights, self._points, self._space.mesh)
 
     def moments(self) -> np.ndarray:
         """Shape (cells, moments, weights), as the Constants are now."""
@@ -62,7 +64,7 @@ class _Family:
         moments = np.empty((len(self.cells), orthonormal.shape[1], shape[1]), SCALAR)
         step = _ENTRIES_AT_ONCE // math.prod(shape) + 1
         for own in (slice(start, start + step) for start in range(0, len(moments), step)):
-            values = expression.eval(self._space.mesh, self.cells[own]).reshape(-1, *shape)
+            values = expression.at(self.cells[own]).reshape(-1, *shape)
             moments[own] = (orthonormal.T * self._sizes) @ values
         return moments
 
@@ -87,12 +89,13 @@ class StandIn(NamedTuple):
 class StandIns:
     """Makes those of one form. They share their Functions, and so their kernels."""
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        self._V, self._cell = V, V.mesh.basix_cell()
+    def __init__(self, space: Space) -> None:
+        self._space, self._mesh = space, space.blocks[0].V.mesh
+        self._cell = self._mesh.basix_cell()
         self._functions: dict[int, list[fem.Function]] = {}
         self._families: dict[Hashable, _Family] = {}
 
-    def make(self, factor: Expr, parts: Sequence[Part]) -> StandIn | None:
+    def make(self, factor: Factor, parts: Sequence[Part]) -> StandIn | None:
         """The stand-in for the parts of one term, if they have one and it pays."""
         integrand, region = parts[0]
         if not (self._suits(parts) and (weights := _weights_of(integrand))):
@@ -102,7 +105,8 @@ class StandIns:
         few, many = (len(basix.make_quadrature(self._cell, d)[1]) for d in (2 * order, degree))
         moments = len(weights) * basix.polynomials.dim(_LEGENDRE, self._cell, order)
         # The moments must not take more memory than an element matrix.
-        if LEAST_SAVING * few > many or moments > self._V.element.space_dimension**2:
+        dofs = max(self._space.blocks[block].V.element.space_dimension for block in region.blocks)
+        if LEAST_SAVING * few > many or moments > dofs**2:
             return None
         functions = self._first_functions(order, len(weights))
         key = factor, tuple(own.label for _, own in parts), degree, order
@@ -118,12 +122,16 @@ class StandIns:
 
     def _suits(self, parts: Sequence[Part]) -> bool:
         integrand, first = parts[0]
+        functions = extract_type(integrand, classes.FormArgument)
         return (
-            self._V.ufl_element().polyset_type == basix.PolysetType.standard
-            and self._V.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+            bool(first.blocks)
+            and all(each.ufl_function_space().mesh is self._mesh for each in functions)
+            and first.polyset == basix.PolysetType.standard
+            and self._mesh.ufl_domain().is_piecewise_linear_simplex_domain()
             and first.metadata.keys() == {"quadrature_degree"}
             and all(
                 own.integral_type == "cell"
+                and own.mesh is self._mesh
                 and own.metadata == first.metadata
                 and other == integrand
                 for other, own in parts
@@ -135,7 +143,7 @@ class StandIns:
         if not functions:
             variant = basix.LagrangeVariant.legendre
             element = basix.ufl.element("DG", self._cell, order, lagrange_variant=variant)
-            functions.append(fem.Function(fem.functionspace(self._V.mesh, element), dtype=SCALAR))
+            functions.append(fem.Function(fem.functionspace(self._mesh, element), dtype=SCALAR))
         functions += [functions[0].copy() for _ in range(count - len(functions))]
         return functions[:count]
 

@@ -1,41 +1,27 @@
-"""Outputs as forms that DOLFINx can assemble, and point values as vectors."""
+"""An output as forms that DOLFINx can assemble: one for each way in which the solution enters."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
-from mpi4py import MPI
-
-import basix
-import numpy as np
 import ufl
-from dolfinx import fem, geometry, la
-from dolfinx.mesh import Mesh
-from ufl import classes
-from ufl.core.expr import Expr
+from dolfinx import fem
+from ufl.algorithms.analysis import extract_type
 
 from ..distributed.arrays import SCALAR
-from ..distributed.ranks import any_rank, require_same_on_all_ranks
-from ..formulas.expressions import ONE, apply
+from ..formulas.expressions import apply
+from ..online.outputs import CONSTANT, LINEAR, QUADRATIC, Places
 from ..system.terms import LocalTerm
-from . import internals
-from .checks import argument_numbers
-from .numbering import cell_dofs, orient_entities
-from .space import Space, subfunction
-
-
-@dataclass(frozen=True)
-class PointValue:
-    """An output: the solution's value at a point.
-
-    Where the solution jumps at the point, it is the value in the first cell that touches it.
-
-    Attributes:
-        component: The trial function if it is scalar, or one component of it, such as ``u[1]``.
-        point: The coordinates.
-    """
-
-    component: Expr
-    point: Any
+from . import checks
+from .blocks import BlockForm, by_mesh, entries_of, is_list, is_zero
+from .meshes import Meshes
+from .points import PointValue, point_terms
+from .regions import integrals
+from .space import Space
+from .splitting.leaves import terminal_of, with_terminal
+from .splitting.monomials import NotQuadratic, Unknown, monomials
+from .splitting.scalarize import Scalarizer, UnsupportedExpression, reading
+from .state import State
 
 
 def output_label(name: str) -> str:
@@ -43,115 +29,145 @@ def output_label(name: str) -> str:
     return f"outputs[{name!r}]"
 
 
-def as_assemblable(name: str, form: Any) -> ufl.Form:
-    """An output form with the test function in the place of a lone trial function."""
-    numbers = argument_numbers(name, form)
-    if numbers == (1,):
-        (trial,) = form.arguments()
-        # The basis is real, so the conjugate that DOLFINx insists on changes nothing.
-        return ufl.replace(form, {trial: ufl.conj(ufl.TestFunction(trial.ufl_function_space()))})
-    if numbers not in ((0,), (0, 1)):
-        raise ValueError(
-            f"{name} is not a linear or bilinear form. Write it with the TrialFunction in the "
-            "place of the solution, and a quadratic output as a form in u and v."
+def named_outputs(outputs: Any) -> dict[str, Any]:
+    """The argument `outputs` as a mapping of its own."""
+    outputs = {} if outputs is None else outputs
+    if not isinstance(outputs, Mapping) or not all(isinstance(name, str) for name in outputs):
+        raise ValueError("outputs must map names to forms, as in {'mean': u*dx}.")
+    return dict(outputs)
+
+
+class Outputs:
+    """All of them, in the user's order."""
+
+    def __init__(self, given: dict[str, Any], space: Space, meshes: Meshes) -> None:
+        self._given, self._space = given, space
+        self._points: dict[str, list[LocalTerm]] = {}
+        self._forms = {
+            name: _OutputForms(output_label(name), output, space, meshes)
+            for name, output in given.items()
+            if not isinstance(output, PointValue)
+        }
+        self.forms = [part for output in self._forms.values() for part in output.parts.values()]
+
+    def locate_points(self, state: State) -> None:
+        """Read the point values, once the space has all its blocks."""
+        for name in (name for name in self._given if name not in self._forms):
+            self._points[name] = point_terms(
+                output_label(name), self._given[name], self._space, state
+            )
+
+    def terms(
+        self, terms_of: Callable[[BlockForm], list[LocalTerm]]
+    ) -> dict[str, dict[Places, list[LocalTerm]]]:
+        """The terms of each part of each output, from those of the `forms`."""
+        found = {name: {LINEAR: terms} for name, terms in self._points.items()}
+        for name, output in self._forms.items():
+            found[name] = {
+                places: output.finished(terms_of(output.parts[places]))
+                for places in sorted(output.parts)
+            }
+        return {name: found[name] for name in self._given}
+
+
+class _OutputForms:
+    """A form, or blocks of forms, with the solution in the place of each trial and test function.
+
+    Attributes:
+        parts: By how the solution enters, a form in as many arguments.
+        is_conjugated: Whether the output is the conjugate of that value, as lᴴu is of L(u).
+    """
+
+    def __init__(self, name: str, given: Any, space: Space, meshes: Meshes) -> None:
+        self._name, self._space, self._meshes = name, space, meshes
+        forms = [form for form in entries_of(given) if not (is_list(given) and is_zero(form))]
+        numbers = {number for form in forms for number in checks.argument_numbers(name, form)}
+        if not numbers or numbers - {0, 1}:
+            raise ValueError(
+                f"{name} is not a linear or bilinear form. Write it with the TrialFunction in the "
+                "place of the solution, as in u*dx or (u - f)**2*dx."
+            )
+        self.is_conjugated = numbers == {0} and SCALAR.kind == "c"
+        self.parts: dict[Places, BlockForm] = {}
+        with reading(name):
+            for form in forms:
+                if not self._add_whole(form):
+                    self._add_by_degree(form)
+
+    def _part(self, places: Places) -> BlockForm:
+        empty = BlockForm(self._name, len(places), [], self._space, self._meshes)
+        return self.parts.setdefault(places, empty)
+
+    def _add(self, form: ufl.Form, places: Places, blocks: tuple[int, ...]) -> None:
+        if SCALAR.kind != "c":
+            places = (CONSTANT, LINEAR, QUADRATIC)[len(places)]
+        elif self.is_conjugated and len(places) == 2:
+            raise UnsupportedExpression("is quadratic in a test function. Use the trial function.")
+        elif self.is_conjugated:
+            places = tuple(not is_conjugated for is_conjugated in places)
+        self._part(places).add(form, blocks)
+
+    def _add_whole(self, form: ufl.Form) -> bool:
+        """Take the form as it is, if it is linear or bilinear in the functions of single blocks."""
+        arguments = sorted(extract_type(form, ufl.Argument), key=lambda each: each.number())
+        numbers = tuple(argument.number() for argument in arguments)
+        if numbers not in ((0,), (1,), (0, 1)):
+            return False
+        blocks = tuple(self._space.block_of(self._name, argument) for argument in arguments)
+        if numbers == (1,):
+            # The basis is real, so the conjugate that DOLFINx insists on changes nothing.
+            test = ufl.TestFunction(arguments[0].ufl_function_space())
+            form = ufl.replace(form, {arguments[0]: ufl.conj(test)})
+        if is_linear := checks.is_linear(form):
+            self._add(form, tuple(number == 0 for number in numbers), blocks)
+        return is_linear
+
+    def _add_by_degree(self, form: ufl.Form) -> None:
+        """Multiply it out. Each part keeps the quadrature rule that the whole would get."""
+        spaces, scalarize = [block.V for block in self._space.shown], Scalarizer()
+        solution = [fem.Function(V, dtype=SCALAR) for V in spaces]
+        block_of = {function: block for block, function in enumerate(solution)}
+        arguments = extract_type(form, ufl.Argument)
+        functional = ufl.replace(
+            form, {each: solution[self._space.block_of(self._name, each)] for each in arguments}
         )
-    return form
+
+        def order(unknown: Unknown) -> tuple:
+            return not unknown.is_conjugated, block_of[terminal_of(unknown.leaf)], unknown.key
+
+        for own, mesh in by_mesh(functional, self._meshes):
+            checks.require_readable(self._name, own)
+            for integrand, region in integrals(own, mesh):
+                try:
+                    found = monomials(scalarize(integrand), block_of.__contains__)
+                except NotQuadratic:
+                    raise UnsupportedExpression(
+                        "is neither linear nor quadratic in the solution. Make such parts of it "
+                        "outputs, and combine their values yourself."
+                    ) from None
+                sums: dict[tuple[Places, tuple[int, ...]], Any] = {}
+                for unknowns, term in found.items():
+                    ordered = sorted(unknowns, key=order)
+                    blocks = tuple(order(unknown)[1] for unknown in ordered)
+                    for number, (unknown, block) in enumerate(zip(ordered, blocks, strict=True)):
+                        term = term * _as_argument(unknown, ufl.Argument(spaces[block], number))
+                    key = tuple(unknown.is_conjugated for unknown in ordered), blocks
+                    sums[key] = sums.get(key, 0) + term
+                for (places, blocks), total in sums.items():
+                    if not is_zero(part := region.form(ufl.as_ufl(total))):
+                        self._add(part, places, blocks)
+
+    def finished(self, terms: list[LocalTerm]) -> list[LocalTerm]:
+        """The terms of a part of the output, from those of its form."""
+        if not self.is_conjugated:
+            return terms
+        return [
+            replace(term, coefficient=apply("conj", term.coefficient), values=term.values.conj())
+            for term in terms
+        ]
 
 
-def conjugated(terms: list[LocalTerm]) -> list[LocalTerm]:
-    """The terms of lᴴu, from those of l."""
-    if SCALAR.kind != "c":
-        return terms
-    return [
-        replace(term, coefficient=apply("conj", term.coefficient), values=term.values.conj())
-        for term in terms
-    ]
-
-
-def point_terms(name: str, output: PointValue, space: Space) -> list[LocalTerm]:
-    """The vector whose product with a solution is its value at the point."""
-    index = _flat_component(name, output.component, space)
-    field, components = next(item for item in space.fields() if index in item[1])
-    point, cell = _locate(name, output.point, space)
-    function = fem.Function(space.V, dtype=SCALAR)
-    view = subfunction(function, field)
-    orient_entities(space.V.mesh)
-    if cell is not None:
-        dofs, values = cell_dofs(space.V, np.array([cell]))[0], []
-        for dof in dofs:
-            function.x.array[dof] = 1
-            values.append(view.eval(point, [cell]).ravel()[index - components[0]])
-            function.x.array[dof] = 0
-        function.x.array[dofs] = values
-    function.x.scatter_reverse(la.InsertMode.add)
-    place = f"the point {tuple(point[0, : space.V.mesh.geometry.dim].tolist())}"
-    return [LocalTerm(ONE, function.x.array[: space.owned].copy(), (place,))]
-
-
-def _flat_component(name: str, component: Any, space: Space) -> int:
-    argument, indices = component, ()
-    if isinstance(component, classes.Indexed) and not component.ufl_free_indices:
-        argument, indices = component.ufl_operands
-    is_trial = isinstance(argument, classes.Argument) and argument.ufl_function_space() == space.V
-    if not is_trial or component.ufl_shape:
-        raise ValueError(
-            f"{name} asks for {component!s:.80} at a point. Pass the scalar trial function of a, "
-            "or one component of it such as u[0]."
-        )
-    return int(np.ravel_multi_index(tuple(map(int, indices)), argument.ufl_shape)) if indices else 0
-
-
-def _locate(name: str, coordinates: Any, space: Space) -> tuple[np.ndarray, int | None]:
-    """The padded point, and its cell on the one rank that evaluates it."""
-    mesh = space.V.mesh
-    given = np.atleast_1d(coordinates)
-    is_point = given.dtype.kind in "iuf" and given.shape in ((mesh.geometry.dim,), (3,))
-    if not is_point or not np.isfinite(given).all():
-        raise ValueError(f"{name} has the point {given}. Pass {mesh.geometry.dim} coordinates.")
-    require_same_on_all_ranks(space.comm, name, given, "Pass the same point on all.")
-    point = np.zeros((1, 3))
-    point[0, : len(given)] = given
-    extent = space.comm.allreduce(float(np.abs(mesh.geometry.x).max(initial=0)), MPI.MAX)
-    cells = _cells_around(mesh, point, 1e-10 * extent)
-    names, nowhere = space.cells.names[cells], np.iinfo(np.int64).max
-    first = space.comm.allreduce(int(names.min(initial=nowhere)), MPI.MIN)
-    if first == nowhere:
-        raise ValueError(
-            f"{name} has the point {given}, which is outside the mesh. Move it inside."
-        )
-    return point, int(cells[names.argmin()]) if first in names else None
-
-
-def _cells_around(mesh: Mesh, point: np.ndarray, slack: float) -> np.ndarray:
-    """The owned cells that hold the point. Collective."""
-    dim = mesh.topology.dim
-    # A face with four corners is curved unless they lie in a plane.
-    has_quadrilaterals = dim == 3 and mesh.basix_cell() != basix.CellType.tetrahedron
-    is_curved = internals.coordinate_map(mesh).degree > 1 or has_quadrilaterals
-    owned = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
-    bulge = mesh.h(dim, owned).max(initial=0) / 4 if is_curved else 0
-    tree = geometry.bb_tree(mesh, dim, padding=slack + bulge)
-    cells = geometry.compute_collisions_points(tree, point).links(0)
-    cells = cells[cells < len(owned)]
-    if is_curved and dim == mesh.geometry.dim:
-        inside = cells[[_pulls_back_inside(mesh, point, cell) for cell in cells]]
-        if any_rank(mesh.comm, len(inside)):
-            return inside
-    # The distance to the hull of the nodes. DOLFINx's own test of it has an absolute tolerance,
-    # which a mesh in micrometres would defeat.
-    squares = geometry.squared_distance(mesh, dim, cells, point.repeat(len(cells), 0))
-    return cells[np.asarray(squares) <= slack**2]
-
-
-def _pulls_back_inside(mesh: Mesh, point: np.ndarray, cell: int) -> bool:
-    dim = mesh.geometry.dim
-    nodes = mesh.geometry.x[internals.cell_nodes(mesh)[cell], :dim]
-    try:
-        (reference,) = internals.pull_back(mesh, point[:, :dim].copy(), nodes)
-    except RuntimeError:  # Newton's method may fail far from the cell.
-        return False
-    kind = mesh.basix_cell()
-    corners = basix.geometry(kind)[[facet[0] for facet in basix.topology(kind)[-2]]]
-    return bool(
-        (np.vecdot(reference - corners, basix.cell.facet_outward_normals(kind)) < 1e-8).all()
-    )
+def _as_argument(unknown: Unknown, argument: ufl.Argument) -> Any:
+    leaf = with_terminal(unknown.leaf, argument)
+    leaf = leaf(unknown.side) if unknown.side else leaf
+    return leaf if argument.number() else ufl.conj(leaf)

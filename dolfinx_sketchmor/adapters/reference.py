@@ -1,15 +1,12 @@
 """DOLFINx's assembly of the untouched forms, which shares no term with a model."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
 from ..distributed.arrays import (
-    SCALAR,
     destroying,
     entries,
     multiply,
@@ -20,15 +17,15 @@ from ..distributed.arrays import (
     to_mat,
 )
 from ..distributed.ranks import any_rank, largest
+from ..formulas.coefficients import Coefficients
 from ..formulas.expressions import ONE
 from ..system.affine import AffineSystem
 from ..system.terms import AffineSum, LocalTerm
-from .assembly import assemble
-from .constants import ParameterConstants
+from .blocks import BlockForm
 from .data import ReadData
-from .dirichlet import Setter, boundary_values
-from .outputs import output_label
-from .space import Space
+from .dirichlet import BoundaryData
+from .outputs import Outputs, output_label
+from .state import State
 
 _ROUND_OFF = 1e-13
 # Interpolation is refined until it is this close to its tolerance, or else training has warned.
@@ -78,9 +75,10 @@ class Assembled:
         if differ(rows(split.load, False) + lifted, rows(exact.load, False), self.load_size):
             return "L"
         for name in split.outputs:
-            ours, theirs = (rows(s.outputs[name], name in split.quadratic) for s in (split, exact))
-            if differ(ours, theirs):
-                return output_label(name)
+            for places, terms in split.parts_of(name).items():
+                theirs, is_matrix = exact.parts_of(name)[places], len(places) == 2
+                if differ(rows(terms, is_matrix), rows(theirs, is_matrix)):
+                    return output_label(name)
         return None
 
     def confirms(self, split: AffineSystem, values: np.ndarray) -> bool:
@@ -106,30 +104,27 @@ class Assembled:
 
 @dataclass(frozen=True)
 class Reference:
-    """What is needed to assemble the user's problem as ``LinearProblem`` would.
+    """What is needed to assemble the user's problem as ``LinearProblem`` would."""
 
-    Attributes:
-        load: ``None`` for a zero load.
-        outputs: For each output, a function that assembles its vector or matrix.
-    """
-
-    space: Space
-    constants: ParameterConstants
+    state: State
     data: ReadData
-    operator: fem.Form
-    load: fem.Form | None
-    setters: Sequence[Setter]
-    outputs: Mapping[str, Callable[[], Any]]
+    operator: BlockForm
+    load: BlockForm
+    point_loads: list[LocalTerm]
+    boundary: BoundaryData
+    outputs: Outputs
 
     @contextmanager
     def assembled(self, like: AffineSystem, mu: np.ndarray) -> Iterator[Assembled]:
         """The problem at `mu`, with the norm and the dofs of `like`. It is freed afterwards."""
         comm, free = like.comm, like.layout.free
-        with self.data.as_read(), self.constants.holding(mu):
-            matrix = assemble(self.operator)
-            load = np.zeros(len(free), SCALAR) if self.load is None else assemble(self.load)
-            lifting = boundary_values(self.setters, self.space)
-            outputs = {name: tensor() for name, tensor in self.outputs.items()}
+        with self.data.as_read(), self.state.at(mu):
+            matrix, load = self.operator.assemble(), self.load.assemble()
+            lifting = self.boundary.values(mu)
+            outputs = self.outputs.terms(lambda form: [LocalTerm(ONE, form.assemble())])
+        magnitudes = Coefficients(term.coefficient for term in self.point_loads)(mu[None])[0]
+        for magnitude, term in zip(magnitudes, self.point_loads, strict=True):
+            load += magnitude * term.values
         for name, values in {"a": matrix, "L": load, "bcs": lifting}.items():
             if largest(comm, entries(values)) == np.inf:
                 raise ValueError(
@@ -137,18 +132,17 @@ class Reference:
                     "the forms are defined."
                 )
         with destroying(to_mat(comm, matrix)) as (whole,):
-            lifted = (load - multiply([whole], lifting[None])[0, 0]) * free
+            lifted = like.balanced(load - multiply([whole], lifting[None])[0])[0]
             matrix = scaled(whole, free)
-        tensors = matrix, lifted, lifting, *outputs.values()
-        sums = [AffineSum(comm, [LocalTerm(ONE, values)]) for values in tensors]
+        sums = [AffineSum(comm, [LocalTerm(ONE, values)]) for values in (matrix, lifted, lifting)]
         system = replace(
-            like,
+            like.with_outputs(outputs),
             operator=sums[0],
             signs=(0,),
             load=sums[1],
             load_scales=np.zeros(1),
             lifting=sums[2],
-            outputs=dict(zip(outputs, sums[3:], strict=True)),
         )
-        with destroying(*(terms.tensors[0] for terms in sums)):
+        sums += [*system.outputs.values(), *system.output_parts.values()]
+        with destroying(*(tensor for terms in sums for tensor in terms.tensors)):
             yield Assembled(mu, system, largest(comm, load))

@@ -1,9 +1,12 @@
 """The integrals of a form, one subdomain at a time, each with the quadrature DOLFINx gives it."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -37,21 +40,64 @@ class Region:
         label: The measure as a user writes it.
         entities: DOLFINx's flat list of this rank's cells, or of their local facets.
         metadata: The quadrature rule, pinned so that every part of the integrand gets the same.
+        blocks: Those of the test function and the trial function.
+        polyset: The kind of polynomials that the rule is for.
+        source: The user's tag and subdomain data.
     """
 
     integral_type: str
     label: str
     entities: np.ndarray
     metadata: dict[str, Any]
+    mesh: Mesh
+    blocks: tuple[int, ...] = ()
+    polyset: basix.PolysetType = basix.PolysetType.standard
+    source: tuple[Any, Any] = ("otherwise", None)
+
+    @classmethod
+    def of_points(cls, mesh: Mesh, points: np.ndarray) -> Region:
+        """These reference points in all owned cells."""
+        cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+        rule = {"quadrature_rule": "custom", "quadrature_points": points}
+        return cls("cell", "dx", cells, rule, mesh)
+
+    @property
+    def sides(self) -> np.ndarray:
+        """The cell and its local entity on each side of each entity, (entities, sides, 2)."""
+        if self.integral_type == "cell":
+            return np.stack([self.entities, 0 * self.entities], axis=1)[:, None]
+        return self.entities.reshape(-1, 2 if self.integral_type == "interior_facet" else 1, 2)
+
+    def partition(self, labels: np.ndarray) -> Iterator[tuple[tuple[int, ...], Region]]:
+        """Each row of `labels` that an entity has on any rank, with those entities. Collective."""
+        rows, inverse = np.unique(labels, axis=0, return_inverse=True)
+        own = {tuple(row): index for index, row in enumerate(rows.tolist())}
+        entities = self.entities if self.integral_type == "cell" else self.sides
+        for key in sorted(set().union(*self.mesh.comm.allgather(set(own)))):
+            yield key, replace(self, entities=entities[inverse.ravel() == own.get(key, -1)].ravel())
+
+    def form(self, integrand: Expr) -> ufl.Form:
+        """The integral of something else over the user's whole subdomain."""
+        (tag, data), domain = self.source, self.mesh.ufl_domain()
+        tag = "everywhere" if tag == "otherwise" else tag
+        integral = ufl.Integral(integrand, self.integral_type, domain, tag, self.metadata, data)
+        return ufl.Form([integral])
 
 
-def integrals(form: ufl.Form, mesh: Mesh) -> Iterator[tuple[Expr, Region]]:
+def integrals(
+    form: ufl.Form, mesh: Mesh, blocks: tuple[int, ...] = ()
+) -> Iterator[tuple[Expr, Region]]:
     """The lowered integrands of `form` with their regions."""
     if not form.integrals():
         return
     markers = {kind: _markers(kind, data) for kind, data in _subdomain_data(form).items()}
     prepared = preprocess_form(form, SCALAR.kind == "c")
     entities: dict[tuple[str, Any], np.ndarray] = {}
+    polyset = basix.PolysetType.standard
+    for argument in form.arguments():
+        polyset = basix.polyset_superset(
+            mesh.basix_cell(), polyset, argument.ufl_element().polyset_type
+        )
     jacobian_degrees: dict[str, int] = {}
     # FFCx estimates a degree after this same grouping.
     for integral in group_form_integrals(prepared, form.ufl_domains(), False).integrals():
@@ -64,7 +110,8 @@ def integrals(form: ufl.Form, mesh: Mesh) -> Iterator[tuple[Expr, Region]]:
             label = _MEASURES[kind] + ("" if tag == "otherwise" else f"({tag})")
             if (kind, tag) not in entities:
                 entities[kind, tag] = _entities(mesh, kind, tag, markers[kind], label)
-            yield integrand, Region(kind, label, entities[kind, tag], metadata)
+            place = mesh, blocks, polyset, (tag, markers[kind])
+            yield integrand, Region(kind, label, entities[kind, tag], metadata, *place)
 
 
 def _subdomain_data(form: ufl.Form) -> dict[str, list[Any]]:

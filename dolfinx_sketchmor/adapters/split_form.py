@@ -1,12 +1,11 @@
-"""One UFL form as a list of affine terms."""
+"""One form as a list of affine terms."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
-import ufl
-from dolfinx import fem
 from ufl.core.expr import Expr
 
 from ..distributed.arrays import entries
@@ -14,16 +13,23 @@ from ..distributed.progress_bars import progress_bar
 from ..distributed.ranks import largest
 from ..formulas.expressions import ONE, Expression
 from ..system.terms import LocalTerm, shorten
-from .assembly import Assembler, Part, assemble
-from .constants import ParameterConstants
+from .assembly import Assembler, Part
+from .blocks import BlockForm
+from .meshes import extent
 from .moments import StandIn, StandIns
 from .regions import Region, integrals
+from .sampling import require_samples
+from .shapes.integrals import exact_terms, pulled_back
+from .splitting.joint import Factor, Joint
+from .splitting.leaves import terminal_of
 from .splitting.scalarize import UnsupportedExpression, deep_recursion, reading
-from .splitting.separate import MAX_TERMS, Separator, without_sides
+from .splitting.separate import MAX_TERMS, Summand, TooManyTerms, without_sides
+from .state import State
+from .varying.piecewise import by_material
 
 T = TypeVar("T")
 # A coefficient, a weight, and any inseparable factor.
-Group = tuple[Expression, complex, Expr | None]
+Group = tuple[Expression, complex, Factor | None]
 # For an inseparable factor f: pairs (c, ν) such that f(x, μ) = Σ c(μ) f(x, ν).
 Expansion = Sequence[tuple[Expression, np.ndarray]]
 
@@ -31,41 +37,36 @@ Expansion = Sequence[tuple[Expression, np.ndarray]]
 class SplitForm:
     """The separable terms of a form, assembled, and what is needed to assemble the others.
 
+    A term of an inseparable factor is the user's own integrand at some ν, on the mesh as it is
+    moved there. With `is_joint`, an integrand that has such factors is not multiplied out.
+
     Attributes:
         argument: The name under which the user passed the form.
         separable: The terms whose θ was found exactly, once `assemble` has run.
         factors: Each factor that is not separable, with the regions where it is integrated.
     """
 
-    def __init__(
-        self,
-        argument: str,
-        form: ufl.Form,
-        space: fem.FunctionSpace,
-        constants: ParameterConstants,
-        separator: Separator,
-    ) -> None:
-        self.argument, self._constants, self.comm = argument, constants, space.mesh.comm
-        self._space, self._rank = space, len(form.arguments())
+    def __init__(self, form: BlockForm, state: State, is_joint: bool = False) -> None:
+        self.form, self.argument, self.comm = form, form.name, form.space.comm
+        self.state, self._separator, self.is_joint = state, state.separator, is_joint
         self.separable: list[LocalTerm] = []
         self._groups: dict[Group, list[Part]] = {}
-        self._groups_of: dict[Expr | None, list[Group]] = defaultdict(list)
+        self._groups_of: dict[Factor | None, list[Group]] = defaultdict(list)
         self._stand_ins: dict[Group, StandIn] = {}
-        self.factors: dict[Expr, list[Region]] = {}
-        with reading(argument):
-            self._split(form, separator)
+        self.factors: dict[Factor, list[Region]] = {}
+        with reading(self.argument):
+            self._split()
 
-    def assemble(self, whole: fem.Form, find_signs: bool) -> None:
-        """Compile all parts, and assemble the separable terms. `whole` is the untouched form."""
-        self._whole = whole
+    def assemble(self, find_signs: bool) -> None:
+        """Compile all parts, and assemble the separable terms."""
         with deep_recursion():
-            stand_ins = StandIns(self._space)
+            stand_ins = StandIns(self.form.space)
             for key, parts in self._groups.items():
                 self._groups_of[key[2]].append(key)
                 if key[2] is not None and (stand_in := stand_ins.make(key[2], parts)):
                     self._groups[key], self._stand_ins[key] = stand_in.parts, stand_in
             every_part = (part for group in self._groups.values() for part in group)
-            self._assembler = Assembler(self._space, self._rank, every_part)
+            self._assembler = Assembler(self.form.space, self.form.meshes, every_part)
         keys = self._counted(self._groups_of[None])
         separable = [self._term(key[0], key[1], self._groups[key], find_signs) for key in keys]
         self.separable = shorten(self.comm, separable)
@@ -73,23 +74,78 @@ class SplitForm:
     def _counted(self, terms: list[T]) -> Iterable[T]:
         return progress_bar(f"assembling {self.argument}", terms) if terms else ()
 
-    def _split(self, form: ufl.Form, separator: Separator) -> None:
-        directions = set()
-        for integrand, region in integrals(form, self._space.mesh):
-            for summand in separator(separator.scalarize(integrand)):
-                factor, rest = summand.inseparable, summand.integrand
-                if factor is not None:
-                    rest, factor = factor * rest, without_sides(factor, separator.translate)
-                    self.factors.setdefault(factor, []).append(region)
-                key = summand.coefficient, summand.weight, factor
-                self._groups.setdefault(key, []).append((rest, region))
-                directions.add((summand.coefficient, factor))
-            if len(directions) > MAX_TERMS:
-                raise UnsupportedExpression(
-                    f"expands to more than the limit of {MAX_TERMS} affine terms, in "
-                    f"{separator.translate.show(integrand)}. Use fewer parameters, or fewer "
-                    "parametric factors in one product."
-                )
+    def _split(self) -> None:
+        found = [part for pair in self._integrands() for part in self._parts(*pair)]
+        if len(_directions(found)) > MAX_TERMS and not self.is_joint:
+            self.is_joint = True
+            return self._split()
+        if len(_directions(found)) > MAX_TERMS:
+            raise UnsupportedExpression(
+                f"expands to more than the limit of {MAX_TERMS} affine terms. Use fewer "
+                "parameters, or fewer parametric factors in one product."
+            )
+        for key, part in found:
+            self._groups.setdefault(key, []).append(part)
+            if (factor := key[2]) is not None:
+                self._add_factor(factor, part[1])
+
+    def _parts(self, scalar: Expr, region: Region) -> list[tuple[Group, Part]]:
+        with suppress(TooManyTerms):
+            found = list(self._multiplied_out(scalar, region))
+            has_factors = any(key[2] is not None for key, _ in found)
+            if len(_directions(found)) <= MAX_TERMS and not (self.is_joint and has_factors):
+                return found
+        return [self._whole(Summand(ONE, 1.0, scalar, None), region)]
+
+    def _integrands(self) -> Iterator[tuple[Expr, Region]]:
+        materials, meshes = self.state.constants.materials, self.state.meshes
+        for form, blocks, mesh in self.form.pieces:
+            for integrand, region in integrals(form, mesh, blocks):
+                scalar = self._separator.scalarize(integrand)
+                yield from by_material(scalar, region, materials, meshes)
+
+    def _add_factor(self, factor: Factor, region: Region) -> None:
+        if isinstance(factor, Joint):
+            require_samples(factor.components, factor.text, region)
+        elif factor not in self.state.data:
+            require_samples([factor], self._separator.translate.show(factor), region)
+        self.factors.setdefault(factor, []).append(region)
+
+    def _multiplied_out(self, scalar: Expr, region: Region) -> Iterator[tuple[Group, Part]]:
+        for summand in self._separator(scalar):
+            if self.state.shape:
+                yield from self._moved(summand, region)
+                continue
+            factor, rest = summand.inseparable, summand.integrand
+            if factor is not None:
+                rest, factor = factor * rest, without_sides(factor)
+                # Whatever is linear in a Function of `data` shares the terms of that Function.
+                factor = function if (function := terminal_of(factor)) is not None else factor
+            yield (summand.coefficient, summand.weight, factor), (rest, region)
+
+    def _moved(self, summand: Summand, region: Region) -> Iterator[tuple[Group, Part]]:
+        state, left = self.state, region
+        if state.shape and summand.inseparable is None:
+            motion = state.shape.on(region.mesh)
+            exact, left = exact_terms(  # type: ignore[assignment]
+                summand.integrand, region, motion, self._separator, state.meshes
+            )
+            for own, part in exact:
+                key = summand.coefficient * own.coefficient, summand.weight * own.weight, None
+                yield key, (own.integrand, part)
+        if left is not None:
+            yield self._whole(summand, left)
+
+    def _whole(self, summand: Summand, region: Region) -> tuple[Group, Part]:
+        """The summand with all its coefficients as one factor."""
+        integrand = summand.integrand
+        integrand = integrand if summand.inseparable is None else summand.inseparable * integrand
+        sampled, text = integrand, f"the integrand {self._separator.translate.show(integrand):.80}"
+        if shape := self.state.shape:
+            sampled = pulled_back(integrand, region, [shape.on(region.mesh).general])
+            text += " on the moved mesh"
+        joint = Joint.of_integrand(sampled, extent(region.mesh), text)
+        return (summand.coefficient, summand.weight, joint), (integrand, region)
 
     def _term(
         self, coefficient: Expression, weight: complex, parts: list[Part], find_sign: bool = False
@@ -108,13 +164,17 @@ class SplitForm:
         size = abs(weight)
         return LocalTerm(weight.real / size * coefficient, size * values, places, sign)
 
-    def terms(self, expansions: Mapping[Expr, Expansion]) -> list[LocalTerm]:
+    def count(self, expansions: Mapping[Factor, Expansion]) -> int:
+        """How many terms `terms` would assemble."""
+        return sum(len(expansions[key[2]]) for key in self._groups if key[2] is not None)
+
+    def terms(self, expansions: Mapping[Factor, Expansion]) -> list[LocalTerm]:
         """All terms, with each inseparable factor replaced by its expansion."""
         found: dict[Group, list[LocalTerm]] = {key: [] for key in self._groups}
         runs = [(factor, *pair) for factor in self.factors for pair in expansions[factor]]
         for factor, multiplier, mu in self._counted(runs):
             moments: dict[Any, np.ndarray] = {}
-            with self._constants.holding(mu), deep_recursion():
+            with self.state.at(mu), deep_recursion():
                 for key in self._groups_of[factor]:
                     if key in self._stand_ins:
                         self._stand_ins[key].fill(moments)
@@ -128,5 +188,9 @@ class SplitForm:
 
     def whole_at(self, mu: np.ndarray) -> Any:
         """DOLFINx's assembly of the untouched form."""
-        with self._constants.holding(mu):
-            return assemble(self._whole)
+        with self.state.at(mu):
+            return self.form.assemble()
+
+
+def _directions(found: list[tuple[Group, Part]]) -> set[tuple[Expression, Factor | None]]:
+    return {(coefficient, factor) for (coefficient, _, factor), _ in found}

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
@@ -25,7 +25,6 @@ from ..offline.sketcher import Sketcher
 from ..online.parts import ModelParts
 from ..system.affine import AffineSystem
 from ..system.snapshots import SnapshotSolver
-from .cells import CellNames
 from .space import Space
 from .split_problem import SplitProblem
 from .writers import write_series
@@ -46,17 +45,17 @@ class StationaryProblem(Problem):
         self.parameters, self._cancellations = split.constants.parameters, split.cancellations
         self.methods = {"greedy": Greedy, "pod": Pod, "exact_pod": ExactPod}
         self._system: AffineSystem | None = None
-        if not split.factors:
-            self._system = split.system(lambda form: form.separable, split.inner_product)
+        is_separable = not split.interpolation
+        if is_separable:
+            self._system = split.separable_system()
         # It holds a second copy of every matrix, so it stays only if fitting needs it.
-        self._split = split if split.factors or split.weighs_fields else None
+        self._split = None if is_separable and not split.norm.weighs_fields else split
         self.data, self._reference, self._again = split.data, split.reference, split.again
 
     @property
     def unfitted(self) -> str:
         """The factors that have yet to be interpolated, for people; empty if there are none."""
-        factors = self._split.factors.values() if self._split and not self._system else ()
-        return ", ".join(f"{values.text} (in {name})" for name, values in factors)
+        return str(self._split.interpolation) if self._split and not self._system else ""
 
     @property
     def system(self) -> AffineSystem:
@@ -72,11 +71,11 @@ class StationaryProblem(Problem):
         other._system = system
         return other
 
-    def with_cell_names(self, names: CellNames) -> StationaryProblem:
+    def with_cell_names(self, names: Any) -> StationaryProblem:
         return StationaryProblem(self._again(names))
 
     def fitted(self, mu_train: np.ndarray, tol: float) -> StationaryProblem:
-        self._check_cancellation(mu_train, tol)
+        self._check_training_set(mu_train, tol)
         if self._split is None:
             return self
         fitted = self.with_system(self._split.fitted_system(mu_train, tol))
@@ -87,10 +86,13 @@ class StationaryProblem(Problem):
         # The fields' weights stay as they are unless the interpolation must improve anyway.
         if len(self.system.interpolation_errors):
             return self.fitted(mu_train, tol)
-        self._check_cancellation(mu_train, tol)
+        self._check_training_set(mu_train, tol)
         return self
 
-    def _check_cancellation(self, mu_train: np.ndarray, tol: float) -> None:
+    def _check_training_set(self, mu_train: np.ndarray, tol: float) -> None:
+        if shape := self._reference.state.shape:
+            with self.data.as_read():
+                shape.require_separable_unfolded(mu_train)
         for cancellation in self._cancellations:
             cancellation.check(mu_train, tol)
 
@@ -103,11 +105,13 @@ class StationaryProblem(Problem):
                     f"{BranchCuts.REMEDY}"
                 )
 
+    def require_solvable(self, mu: np.ndarray) -> None:
+        self.system.conditions.require(mu, self.parameters)
+
     def _checks_on_cuts(self, mu: np.ndarray) -> Iterator[tuple[np.ndarray, str, str | None]]:
         """A point for each case, the function on its cut, and any argument that differs."""
         system = self.system
-        sums = system.operator, system.load, system.lifting, *system.outputs.values()
-        cuts = BranchCuts(terms.coefficients for terms in sums)
+        cuts = BranchCuts(system.formulas)
         rows = self.comm.bcast(cuts.to_check(mu))
         for value in mu[rows[:_MAX_CHECKS_ON_CUTS]]:
             with self._reference.assembled(system, value) as assembled:
@@ -122,6 +126,7 @@ class StationaryProblem(Problem):
         self, mu: np.ndarray, solver: Solver, petsc_options: dict[str, Any] | None
     ) -> Iterator[FullSolve]:
         system, values, doubts = self.system, None, []
+        self.require_solvable(mu[None])
         with self._reference.assembled(system, mu) as assembled:
             exact = assembled.system
             # An interpolation error is no fault, and has its own warning.
@@ -141,6 +146,7 @@ class StationaryProblem(Problem):
                 start = perf_counter()
                 with destroying(SnapshotSolver(exact, petsc_options)) as (afresh,):
                     values = afresh.solve(mu) + exact.vector_at(exact.lifting, mu)
+                values = exact.centred(values[None])[0]
                 seconds = perf_counter() - start
             yield FullSolve(exact, values, seconds, doubts)
 
@@ -153,9 +159,10 @@ class StationaryProblem(Problem):
             )
         if settings.dual and not system.linear_outputs:
             raise ValueError("dual corrects linear outputs, and the forms have none. Add outputs.")
-        for terms in (system.operator, system.load, system.lifting, *system.outputs.values()):
-            for start in range(0, len(mu_train), 4096):
-                terms.coefficients(mu_train[start : start + 4096])
+        for start in range(0, len(mu_train), 4096):
+            self.require_solvable(batch := mu_train[start : start + 4096])
+            for formulas in system.formulas:
+                formulas(batch)
 
     def solver(self, petsc_options: dict[str, Any] | None) -> SnapshotSolver:
         return SnapshotSolver(self.system, petsc_options)
@@ -180,8 +187,19 @@ class StationaryProblem(Problem):
     def lifted(self, mu: np.ndarray, values: np.ndarray) -> np.ndarray:
         return values + self.system.vector_at(self.system.lifting, mu)
 
-    def solution(self, values: np.ndarray) -> fem.Function:
+    def solution(self, values: np.ndarray) -> fem.Function | list[fem.Function]:
         return self.space.function(values, "u")
 
-    def write(self, path: Path, solutions: Iterable[fem.Function]) -> None:
-        write_series(path, self.space, solutions)
+    def write(self, path: Path, mu: np.ndarray, solutions: Iterable[Any]) -> None:
+        state = self._reference.state
+
+        def steps() -> Generator[list[fem.Function]]:
+            for value, solution in zip(mu, solutions, strict=True):
+                with ExitStack() as stack:
+                    if state.shape:
+                        stack.enter_context(self.data.as_read())
+                        stack.enter_context(state.at(value))
+                    yield solution if self.space.is_blocked else [solution]
+
+        with closing(steps()) as series:
+            write_series(path, self.space, series)

@@ -19,7 +19,7 @@ class GivenBasis(Greedy):
         """Take the span of whole solutions as the basis."""
         self.basis.expect(len(vectors) + self._reserve_to_come(len(vectors)))
         for vector in vectors:
-            if self.basis.add(self.problem.system.inner_product.without_lifting(vector[None])[0]):
+            if self.basis.add(self.problem.system.without_lifting(vector[None])[0]):
                 self.history.append(Step(len(self.basis), None, np.nan))
 
     @property

@@ -132,6 +132,9 @@ class Problem(Protocol):
     def require_unambiguous(self, mu_train: np.ndarray) -> None:
         """Refuse training points at which the terms and the forms part ways on a branch cut."""
 
+    def require_solvable(self, mu: np.ndarray) -> None:
+        """Refuse a batch with a value at which the problem has no solution."""
+
     def doubts(self) -> list[str]:
         """A warning if the user has changed data that were read."""
 
@@ -163,8 +166,8 @@ class Problem(Protocol):
     def solution(self, values: np.ndarray) -> Any:
         """What the user gets for a whole solution."""
 
-    def write(self, path: Path, solutions: Iterable[Any]) -> None:
-        """Write results of `solution` for ParaView."""
+    def write(self, path: Path, mu: np.ndarray, solutions: Iterable[Any]) -> None:
+        """Write results of `solution` for ParaView, one for each row of `mu`."""
 
     def values(self, mu: Any, argument: str, single: bool = False) -> np.ndarray:
         """Flat parameter vectors from the user's `argument`, which all ranks must agree on."""

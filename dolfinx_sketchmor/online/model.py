@@ -94,10 +94,11 @@ class ReducedModel:
                 list of mappings, or a table such as a DataFrame.
 
         Raises:
-            ValueError: If `mu` is malformed, or a coefficient is not finite there.
+            ValueError: If `mu` is malformed, or the problem is not defined there.
         """
         parts = self._parts
         batch, single = parts.parameters.batch(mu)
+        parts.conditions.require(batch, parts.parameters)
         results = parts.evaluate(batch) if single else self._evaluate_in_chunks(batch)
         if np.count_nonzero(results["outside"]):
             self._warn_if_far_outside(batch)
@@ -173,6 +174,7 @@ class ReducedModel:
         """
         parts = self._parts
         batch, single = parts.parameters.batch(mu)
+        parts.conditions.require(batch, parts.parameters)
         self._warn_if_far_outside(batch)
         self._warn_if_on_a_cut(batch)
         gradients = {name: np.empty(batch.shape, batch.dtype) for name in parts.outputs}

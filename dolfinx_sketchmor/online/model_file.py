@@ -19,15 +19,16 @@ from .archive import (
     write_archive,
 )
 from .certificate import Certificate, ResidualBound
+from .conditions import Conditions
 from .error_estimate import ErrorScales
-from .outputs import Correction, Dual, Output
+from .outputs import LINEAR, QUADRATIC, Correction, Dual, Output
 from .parts import ModelParts
 from .projections import PROJECTIONS, Galerkin, MinimalResidual, Projection
 from .residual import SketchedResidual
 from .stability import CoercivityBound, GivenStability, Stability
 
 KIND = "model"
-VERSION = 3
+VERSION = 4
 MAX_PARAMETERS = 100_000
 MAX_SIZE = 20_000
 MAX_AXES = 32
@@ -106,6 +107,9 @@ def pack_model(parts: ModelParts) -> tuple[dict[str, Any], dict[str, np.ndarray]
         "why_no_bounds": parts.why_no_bounds,
         "notes": list(parts.notes.items()),
     }
+    if conditions := parts.conditions:
+        formulas = conditions.formulas.to_json()
+        header["conditions"] = {"formulas": formulas, "messages": list(conditions.messages)}
     put("estimator", widest.estimator)
     if scales := widest.scales:
         put("scales", scales)
@@ -122,6 +126,10 @@ def pack_model(parts: ModelParts) -> tuple[dict[str, Any], dict[str, np.ndarray]
         entry["coefficients"] = output.coefficients.to_json()
         header["outputs"].append(entry)
         put(prefix, output)
+        for number, part in enumerate(output.rest):
+            own = {"conjugated": list(part.places), "coefficients": part.coefficients.to_json()}
+            entry.setdefault("rest", []).append(own)
+            put(f"{prefix}.rest{number}", part)
         if dual := widest.duals.get(name):
             entry["dual"] = put_projection(f"{prefix}.projection", dual.projection)
             entry["dual"]["size"] = len(dual.estimator.images)
@@ -158,13 +166,9 @@ def unpack_model(archive: Archive, header: dict[str, Any]) -> ModelParts:
     outputs, duals = {}, {}
     for index, entry in enumerate(header["outputs"]):
         prefix, name = f"output{index}", _text(entry["name"])
-        coefficients = reader.coefficients(entry["coefficients"])
-        is_linear = require_choice("linear", entry["linear"], (True, False))
-        axes = (len(reader.lists["lifting"]) + size,) * (1 if is_linear else 2)
-        factors = reader.array(f"{prefix}.factors", len(coefficients), *axes)
-        outputs[name] = Output(coefficients, factors)
+        outputs[name] = reader.output(prefix, entry, size)
         if entry["dual"] is not None:
-            counts = _size(entry["dual"]["size"]), len(coefficients)
+            counts = _size(entry["dual"]["size"]), len(outputs[name].coefficients)
             duals[name] = Dual(
                 reader.projection(f"{prefix}.projection", entry["dual"], *counts),
                 reader.residual(f"{prefix}.estimator", *counts),
@@ -188,6 +192,7 @@ def unpack_model(archive: Archive, header: dict[str, Any]) -> ModelParts:
         why_no_bounds=_text(header["why_no_bounds"]),
         checked_on_cuts=reader.checked_on_cuts(),
         scales=reader.scales(size, len(outputs)) if "scales.gram" in archive else None,
+        conditions=reader.conditions(header.get("conditions")),
         notes={_text(label): _text(note) for label, note in header["notes"]},
     )
     if reserve is not None:
@@ -215,6 +220,28 @@ class _Reader:
         if array.dtype != self.parameters.dtype:
             raise ValueError(f"{name} is {array.dtype} in a {self.parameters.dtype} model")
         return np.ascontiguousarray(array)
+
+    def output(self, prefix: str, entry: dict[str, Any], size: int) -> Output:
+        def part(name: str, own: dict[str, Any], places: Any) -> Output:
+            coefficients = self.coefficients(own["coefficients"])
+            places = tuple(require_choice("conjugated", flag, (True, False)) for flag in places)
+            degree = require_integer("the degree of an output", len(places), 0, 2)
+            axes = (len(self.lists["lifting"]) + size,) * degree
+            factors = self.array(f"{name}.factors", len(coefficients), *axes)
+            return Output(coefficients, factors, places)
+
+        is_linear = require_choice("linear", entry["linear"], (True, False))
+        rest = tuple(
+            part(f"{prefix}.rest{number}", own, own["conjugated"])
+            for number, own in enumerate(entry.get("rest", ()))
+        )
+        return replace(part(prefix, entry, LINEAR if is_linear else QUADRATIC), rest=rest)
+
+    def conditions(self, entry: dict[str, Any] | None) -> Conditions:
+        if entry is None:
+            return Conditions.of()
+        formulas, messages = self.coefficients(entry["formulas"]), map(_text, entry["messages"])
+        return Conditions.of(zip(formulas, messages, strict=True))
 
     def residual(self, prefix: str, size: int, load_count: int) -> SketchedResidual:
         loads = self.array(f"{prefix}.loads", load_count, None)

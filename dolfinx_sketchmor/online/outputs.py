@@ -15,45 +15,75 @@ from .dense import combine
 from .projections import Projection
 from .residual import SketchedResidual
 
+# For each place of the solution in a term, whether it is conjugated there.
+Places = tuple[bool, ...]
+CONSTANT: Places = ()
+LINEAR: Places = (False,)
+QUADRATIC: Places = (True, False)
+
 
 @dataclass(frozen=True)
 class Output:
-    """Σ_q w_q(μ) l_q·z for factors (q, extended), or Σ_q w_q(μ) zᴴM_q z for square factors."""
+    """Σ_q w_q(μ) l_q·z for factors (q, extended), or Σ_q w_q(μ) zᴴM_q z for square factors.
+
+    Attributes:
+        places: How z enters. A part of the rest may have it in other ways than those two.
+        rest: Further parts of the same output, such as a constant, whose factors are (q,).
+    """
 
     coefficients: Coefficients
     factors: np.ndarray
+    places: Places
+    rest: tuple[Output, ...] = ()
 
     @property
     def is_linear(self) -> bool:
-        """Whether the output is linear, and not quadratic."""
-        return self.factors.ndim == 2
+        """Whether the output is linear but for a constant, and not quadratic."""
+        return self.places == LINEAR
+
+    def _placed(self, array: np.ndarray) -> list[np.ndarray]:
+        return [array.conj() if is_conjugated else array for is_conjugated in self.places]
 
     def terms(self, extended: np.ndarray) -> np.ndarray:
-        """The value of each term before its coefficient, (count, q)."""
+        """The value of each term before its coefficient, (count, q), without the rest."""
         if self.is_linear:
             return extended @ self.factors.T
-        return np.einsum("qic,ci->cq", self.factors @ extended.T, extended.conj())
+        match self._placed(extended):
+            case [left, right]:
+                return np.einsum("qic,ci->cq", self.factors @ right.T, left)
+            case [only]:
+                return only @ self.factors.T
+        return np.broadcast_to(self.factors, (len(extended), len(self.factors)))
+
+    def of_rest(self, mu: np.ndarray, extended: np.ndarray) -> np.ndarray:
+        """The values of the further parts, (parts, count)."""
+        return np.array(
+            [np.vecdot(part.coefficients(mu).conj(), part.terms(extended)) for part in self.rest]
+        )
 
     def change(self, weights: np.ndarray, extended: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """By how much the output moves when `step` is added to the extended coordinates."""
-        if self.is_linear:
+        """By how much the terms move when `step` is added to the extended coordinates."""
+        if len(self.places) == 1:
             return np.vecdot(weights.conj(), self.terms(step))
         return np.vecdot(weights.conj(), self.terms(extended + step) - self.terms(extended))
 
     def gradients(self, mu: np.ndarray, extended: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """The derivatives (count, p), from the slopes of the extended coordinates."""
-        factor = combine(self.coefficients(mu), self.factors)
-        if self.is_linear:
-            moved = slopes @ factor[..., None]
-        else:
-            z = extended[..., None]
-            moved = slopes.conj() @ (factor @ z) + slopes @ (factor.swapaxes(1, 2) @ z.conj())
-        return (moved + self.coefficients.jacobian(mu) @ self.terms(extended)[..., None])[..., 0]
+        total = self.coefficients.jacobian(mu) @ self.terms(extended)[..., None]
+        if self.places:
+            factor, moving = combine(self.coefficients(mu), self.factors), self._placed(slopes)
+            if len(self.places) == 1:
+                total += moving[0] @ factor[..., None]
+            else:
+                left, right = self._placed(extended[..., None])
+                total += moving[0] @ (factor @ right) + moving[1] @ (factor.swapaxes(1, 2) @ left)
+        return sum((part.gradients(mu, extended, slopes) for part in self.rest), total[..., 0])
 
     def truncate(self, length: int) -> Output:
         """The output on the first `length` extended coordinates."""
-        cut = (slice(None), *[slice(length)] * (self.factors.ndim - 1))
-        return replace(self, factors=self.factors[cut].copy())
+        cut = (slice(None), *[slice(length)] * len(self.places))
+        rest = tuple(part.truncate(length) for part in self.rest)
+        return replace(self, factors=self.factors[cut].copy(), rest=rest)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from ..formulas.branch_cuts import BranchCuts
 from ..formulas.coefficients import Coefficients
 from ..parameters.names import Parameters, TrainingRange
 from .certificate import Certificate
+from .conditions import Conditions
 from .error_estimate import COMPARING_ROWS, ErrorScales
 from .outputs import Dual, Output
 from .projections import Projection
@@ -39,6 +40,7 @@ class ModelParts:
         checked_on_cuts: Parameter values on a branch cut at which θ agreed with DOLFINx, if any.
         scales: The norms on the basis; ``None`` in a file from before the estimates.
         wider: The model on the basis and its reserve; ``None`` if the error is not estimated.
+        conditions: Where the problem has no solution, so that a query is refused.
         notes: Lines for people about how the model was made.
     """
 
@@ -59,6 +61,7 @@ class ModelParts:
     checked_on_cuts: np.ndarray | None = None
     scales: ErrorScales | None = None
     wider: ModelParts | None = None
+    conditions: Conditions = field(default_factory=Conditions.of)
     notes: dict[str, str] = field(default_factory=dict)
 
     @property
@@ -71,19 +74,23 @@ class ModelParts:
         """The number of further vectors, which only serve the estimates."""
         return self.wider.size - self.size if self.wider else 0
 
+    @property
+    def _output_parts(self) -> list[Output]:
+        return [part for output in self.outputs.values() for part in (output, *output.rest)]
+
     @cached_property
     def bytes_per_query(self) -> int:
         """The size of the widest work array of one query."""
         sizes = [self.size + self.reserve + len(self.lifting)]
         sizes += [len(dual.estimator.images) for dual in self.duals.values()]
-        terms = [len(self.operator), *(len(output.factors) for output in self.outputs.values())]
+        terms = [len(self.operator), *(len(part.factors) for part in self._output_parts)]
         widths = max(sizes) * max(terms), self.estimator.images.shape[2], len(self.load)
         return self.parameters.dtype.itemsize * max(widths)
 
     @cached_property
     def cuts(self) -> BranchCuts:
         """The functions in the coefficients that have a branch cut; none in a real model."""
-        outputs = (output.coefficients for output in self.outputs.values())
+        outputs = (part.coefficients for part in self._output_parts)
         is_complex = self.parameters.dtype.kind == "c"
         return BranchCuts([self.operator, self.load, self.lifting, *outputs] if is_complex else [])
 
@@ -135,6 +142,8 @@ class ModelParts:
         for name, output in self.outputs.items():
             weights = output.coefficients(mu)
             value = np.vecdot(weights.conj(), output.terms(extended))
+            if output.rest:
+                value += output.of_rest(mu, extended).sum(axis=0)
             dual, correction = coordinates[:, :0], _NO_CORRECTION
             if name in self.duals:
                 dual = self.duals[name].projection.solve(theta.conj(), weights.conj())
@@ -142,7 +151,7 @@ class ModelParts:
                 value -= correction
             results["output", name] = value
             if reserve:
-                results["estimate", name] = comparison.of_output(name, weights, dual, value)
+                results["estimate", name] = comparison.of_output(name, mu, weights, dual, value)
             if certificate and output.is_linear:
                 dual_norm = certificate.duals[name](theta.conj(), weights.conj(), dual)
                 bound = np.multiply(dual_norm, error, out=error.copy(), where=error < np.inf)
@@ -150,7 +159,8 @@ class ModelParts:
                     classical = certificate.corrections[name].value(theta, phi, coordinates, dual)
                     bound += np.abs(correction - classical)
                 summands = np.abs(weights) * (np.abs(extended) @ np.abs(output.factors).T)
-                results["bound", name] = bound + certificate.primal.accuracy * summands.sum(axis=1)
+                summands = summands.sum(axis=1) + np.abs(output.of_rest(mu, extended)).sum(axis=0)
+                results["bound", name] = bound + certificate.primal.accuracy * summands
         return results
 
     def gradients(self, mu: np.ndarray) -> dict[str, np.ndarray]:

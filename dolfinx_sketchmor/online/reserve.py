@@ -66,7 +66,7 @@ class Comparison:
         return estimate, estimate / np.maximum(self.norms, 1e-300)
 
     def of_output(
-        self, name: str, weights: np.ndarray, dual: np.ndarray, value: np.ndarray
+        self, name: str, mu: np.ndarray, weights: np.ndarray, dual: np.ndarray, value: np.ndarray
     ) -> np.ndarray:
         """The error in the `value` of an output; `dual` are the coordinates of any correction."""
         reserve, extended, step = self.reserve, self.coordinates, self.errors
@@ -76,12 +76,17 @@ class Comparison:
         change = output.change(weights, extended, step)
         if name in reserve.corrections:
             change -= reserve.corrections[name].change(self.theta, self.errors, dual)
+        size = np.abs(value)
+        if output.rest:
+            rest = output.of_rest(mu, extended)
+            change += (output.of_rest(mu, extended + step) - rest).sum(axis=0)
+            size = size + np.abs(rest).sum(axis=0)  # The parts of a misfit cancel.
         estimate, index = np.abs(change), 1 + list(reserve.outputs).index(name)
         if scales.round_off is not None:
-            scale = self.norms if output.is_linear else np.abs(value)
+            scale = self.norms if output.is_linear else size
             estimate = np.hypot(estimate, scales.round_off[index] * scale)
         if self.missed is not None:
-            scale = np.abs(value)
+            scale = size
             if (gains := scales.interpolation_gains) is not None:
                 scale = gains[index] * self.norms ** (1 if output.is_linear else 2)
             estimate = np.hypot(estimate, self.missed * scale)

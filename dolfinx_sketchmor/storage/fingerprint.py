@@ -149,11 +149,21 @@ def _fingerprint(problem: Problem, version: int) -> dict[str, Any]:
         coefficients = _without_tables(terms.coefficients).to_json()
         return {"coefficients": coefficients, "measures": list(measures)}
 
-    def of_output(name: str, terms: AffineSum) -> dict[str, Any]:
-        if name in system.quadratic:
-            return of_sum(terms, map(of_matrix, terms.tensors)) | {"facts": [name, "quadratic"]}
-        return of_sum(terms, map(of_vector, system.vectors(terms))) | {"facts": [name, "linear"]}
+    def of_output(terms: AffineSum, is_matrix: bool, *facts: Any) -> dict[str, Any]:
+        tensors = terms.tensors if is_matrix else system.vectors(terms)
+        measures = map(of_matrix if is_matrix else of_vector, tensors)
+        return of_sum(terms, measures) | {"facts": list(facts)}
 
+    outputs = [
+        of_output(terms, is_matrix, name, "quadratic" if is_matrix else "linear")
+        for name, terms in system.outputs.items()
+        for is_matrix in [name in system.quadratic]
+    ]
+    for (name, places), terms in system.output_parts.items():
+        outputs.append(of_output(terms, len(places) == 2, name, list(places)))
+    for name, constant in system.output_constants.items():
+        formula = _without_tables(Coefficients([constant])).to_json()
+        outputs.append({"coefficients": formula, "measures": [[1, 0, 1]], "facts": [name, []]})
     loads = map(of_vector, system.vectors(system.load), _load_noise(system))
     shapes = system.parameters.shapes
     return {
@@ -166,7 +176,7 @@ def _fingerprint(problem: Problem, version: int) -> dict[str, Any]:
         "lifting": of_sum(system.lifting, map(of_boundary_values, system.vectors(system.lifting))),
         "operator": of_sum(system.operator, map(of_matrix, system.operator.tensors)),
         "load": of_sum(system.load, loads),
-        "outputs": [of_output(name, terms) for name, terms in system.outputs.items()],
+        "outputs": outputs,
     }
 
 

@@ -59,8 +59,9 @@ class SketchIdentity(NamedTuple):
         """Sketches that were made under `other`, with their terms in our order."""
         operator, _, _, *outputs = term_orders(self.fingerprint, other.fingerprint)
         columns: list[int] = []
-        for order in outputs:
-            columns += [len(columns) + index for index in order]
+        for order, output in zip(outputs, self.fingerprint["outputs"], strict=True):
+            if output["facts"][1] == "linear":
+                columns += [len(columns) + index for index in order]
         return Sketches(
             sketches.vectors,
             sketches.images[:, np.argsort(operator)],

@@ -14,9 +14,13 @@ import numpy as np
 from ..distributed.arrays import destroying, multiply, scaled, symmetries, to_local, to_mat
 from ..distributed.ranks import summed
 from ..formulas.coefficients import Coefficients
+from ..formulas.expressions import ZERO, Expression
+from ..online.conditions import Conditions
+from ..online.outputs import CONSTANT, LINEAR, QUADRATIC, Places
 from ..parameters.names import Parameters
 from ..solvers.layout import Layout
 from .inner_product import InnerProduct
+from .null_space import NullSpace
 from .terms import AffineSum, LocalTerm, shorten
 
 
@@ -32,6 +36,10 @@ class AffineSystem:
         lifting: Σ ψⱼ(μ) gⱼ.
         outputs: Σ w_q(μ) l_qᵀ u for vectors l_q, or Σ w_q(μ) uᴴ M_q u for matrices.
         quadratic: The names of the outputs that have matrices.
+        output_parts: The further parts of an output such as a misfit, by its name and their kind.
+        output_constants: The part of an output that does not depend on the solution.
+        null_space: What A(μ) leaves open, if anything. Loads are balanced, and liftings centred.
+        conditions: Where there is no solution.
         stability: The user's η(μ), ``"scm"``, or ``None``.
         interpolation_errors: An error indicator for each factor that is interpolated.
         interpolation_tolerance: What those factors were interpolated to.
@@ -48,6 +56,10 @@ class AffineSystem:
     lifting: AffineSum
     outputs: dict[str, AffineSum] = field(default_factory=dict)
     quadratic: frozenset[str] = frozenset()
+    output_parts: dict[tuple[str, Places], AffineSum] = field(default_factory=dict)
+    output_constants: dict[str, Expression] = field(default_factory=dict)
+    null_space: NullSpace | None = None
+    conditions: Conditions = field(default_factory=Conditions.of)
     stability: Coefficients | str | None = None
     interpolation_errors: Coefficients = field(default_factory=lambda: Coefficients([]))
     interpolation_tolerance: float = 0.0
@@ -93,6 +105,59 @@ class AffineSystem:
             inner_product.dual_norms(sizes),
             AffineSum(comm, lifting),
         )
+
+    def with_outputs(self, outputs: dict[str, dict[Places, list[LocalTerm]]]) -> AffineSystem:
+        """The system with these outputs, each given by the terms of its parts."""
+        main, parts, constants, quadratic = {}, {}, {}, set()
+        for name, own in outputs.items():
+            if own.keys() - {CONSTANT, LINEAR}:
+                quadratic.add(name)
+            first = QUADRATIC if name in quadratic else LINEAR
+            main[name] = AffineSum(self.comm, own.get(first, []))
+            for places in (places for places in own if places not in (first, CONSTANT)):
+                parts[name, places] = AffineSum(self.comm, own[places])
+            if CONSTANT in own:
+                constants[name] = sum((t.coefficient * t.values[0] for t in own[CONSTANT]), ZERO)
+        return replace(
+            self,
+            outputs=main,
+            quadratic=frozenset(quadratic),
+            output_parts=parts,
+            output_constants=constants,
+        )
+
+    def with_null_space(self, null_space: NullSpace) -> AffineSystem:
+        """The system whose solutions have zero means."""
+        loads = null_space.balanced(self.vectors(self.load)) * self.layout.free
+        return replace(
+            self,
+            load=self.load.with_vectors(self.comm, loads),
+            lifting=self.lifting.with_vectors(
+                self.comm, null_space.centred(self.vectors(self.lifting))
+            ),
+            null_space=null_space,
+        )
+
+    def centred(self, block: np.ndarray) -> np.ndarray:
+        """Solutions with zero means, if there is a null space."""
+        return self.null_space.centred(block) if self.null_space else block
+
+    def balanced(self, block: np.ndarray) -> np.ndarray:
+        """Loads that are zero at the Dirichlet dofs, and on any null space."""
+        block = block * self.layout.free
+        return self.null_space.balanced(block) * self.layout.free if self.null_space else block
+
+    def without_lifting(self, block: np.ndarray) -> np.ndarray:
+        """What is left of solutions when their lifting is taken away, whatever their μ was."""
+        return self.centred(self.inner_product.without_lifting(block))
+
+    @property
+    def formulas(self) -> list[Coefficients]:
+        """The coefficients of all its sums."""
+        outputs = *self.outputs.values(), *self.output_parts.values()
+        sums = self.operator, self.load, self.lifting, *outputs
+        constants = Coefficients(self.output_constants.values())
+        return [*(terms.coefficients for terms in sums), constants]
 
     @property
     def comm(self) -> MPI.Comm:
@@ -162,23 +227,27 @@ class AffineSystem:
         images = multiply(self.operator.tensors, values[None])[0]
         return self.vector_at(self.load, mu) - self.operator.coefficients(mu[None])[0] @ images
 
-    def output_terms(self, name: str, block: np.ndarray) -> np.ndarray:
-        """The terms of an output before their weights, (vectors, terms)."""
-        output = self.outputs[name]
-        if name in self.quadratic:
-            return summed(self.comm, np.vecdot(block[:, None], multiply(output.tensors, block)))
-        return summed(self.comm, block @ self.vectors(output).T)
+    def parts_of(self, name: str) -> dict[Places, AffineSum]:
+        """The parts of an output that depend on the solution, its main one first."""
+        rest = {places: terms for (own, places), terms in self.output_parts.items() if own == name}
+        return {QUADRATIC if name in self.quadratic else LINEAR: self.outputs[name]} | rest
 
     def output(self, name: str, mu: np.ndarray, values: np.ndarray) -> complex:
         """An output of a whole solution."""
-        weights = self.outputs[name].coefficients(mu[None])[0]
-        return weights @ self.output_terms(name, values[None])[0]
+        local = np.zeros((), self.parameters.dtype)
+        for places, terms in self.parts_of(name).items():
+            placed = [values.conj() if is_conjugated else values for is_conjugated in places]
+            rows = (
+                multiply(terms.tensors, placed[1][None])[0] if placed[1:] else self.vectors(terms)
+            )
+            local += terms.coefficients(mu[None])[0] @ rows @ placed[0]
+        constant = Coefficients([self.output_constants.get(name, ZERO)])(mu[None])[0, 0]
+        return summed(self.comm, local) + constant
 
     def where_defined(self, mu: np.ndarray) -> np.ndarray:
-        """The rows of `mu` at which all coefficients are finite."""
-        sums = self.operator, self.load, self.lifting, *self.outputs.values()
-        is_finite = np.ones(len(mu), bool)
-        for formulas in (self.interpolation_errors, *(terms.coefficients for terms in sums)):
+        """The rows of `mu` at which all coefficients are finite, and there is a solution."""
+        is_finite = ~self.conditions.broken(mu).any(axis=1)
+        for formulas in (self.interpolation_errors, *self.formulas):
             for values in formulas.unchecked(mu):
                 is_finite &= np.isfinite(values)
         return mu[self.comm.bcast(is_finite)]
@@ -186,6 +255,7 @@ class AffineSystem:
     def reordered(self, orders: list[list[int]]) -> AffineSystem:
         """The same with the terms of the operator, load, lifting and outputs in these orders."""
         operator, load, lifting, *outputs = orders
+        parts = zip(self.output_parts.items(), outputs[len(self.outputs) :], strict=False)
         return replace(
             self,
             operator=self.operator.reordered(operator),
@@ -195,8 +265,9 @@ class AffineSystem:
             lifting=self.lifting.reordered(lifting),
             outputs={
                 name: terms.reordered(order)
-                for (name, terms), order in zip(self.outputs.items(), outputs, strict=True)
+                for (name, terms), order in zip(self.outputs.items(), outputs, strict=False)
             },
+            output_parts={key: terms.reordered(order) for (key, terms), order in parts},
         )
 
     def dual(self, name: str) -> AffineSystem:
@@ -209,9 +280,10 @@ class AffineSystem:
             self.inner_product,
             self._adjoint_operator,
             self.signs,
-            self._with(output.coefficients.conjugate(), loads),
+            self._with(output.coefficients.conjugate(), self.balanced(loads)),
             self.inner_product.dual_norms(np.abs(loads)),
             AffineSum(self.comm, []),
+            null_space=self.null_space,
         )
 
     @cached_property

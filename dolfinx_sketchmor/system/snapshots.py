@@ -33,12 +33,15 @@ def _note_symmetry(system: AffineSystem, matrix: PETSc.Mat) -> None:
 
 
 class SummedOperator(SummedMatrix):
-    """A(μ), with a diagonal of like size at the Dirichlet dofs. Its owner frees its `matrix`."""
+    """A(μ), with a diagonal of like size at Dirichlet and pinned dofs. Its owner frees `matrix`."""
 
     def __init__(self, system: AffineSystem) -> None:
         layout = system.layout
         terms = [layout.solver_entries(matrix) for matrix in system.operator.tensors]
-        super().__init__(system.comm, [*terms, diagonal(system.comm, ~layout.free)])
+        fixed = ~layout.free
+        if null_space := system.null_space:
+            terms, fixed = list(map(null_space.without_pins, terms)), fixed | null_space.pinned
+        super().__init__(system.comm, [*terms, diagonal(system.comm, fixed)])
         self.is_real = not any_rank(system.comm, any(term.data.imag.any() for term in terms))
         self.matrix = layout.solver_matrix(self.local(np.zeros(len(terms) + 1)))
         self._sizes = np.array([largest(system.comm, term.data) for term in terms])
@@ -78,12 +81,15 @@ class SnapshotSolver:
         system = self._system
         theta = system.operator.coefficients(mu[None])
         load = system.vector_at(system.load, mu)
+        if null_space := system.null_space:
+            load = load * ~null_space.pinned
+            guess = None if guess is None else null_space.zero_at_pins(guess)
         self._count += 1
         try:
             for method in (self._solve_condensed, self._solve_affine, self._solve_whole):
                 if (solution := method(theta, load, guess, rtol)) is not None:
                     break
-            return solution * system.layout.free
+            return system.centred((solution * system.layout.free)[None])[0]
         except SolveError as cause:
             self.destroy()
             remedy = "Check that the problem is well posed there, or choose other petsc_options."

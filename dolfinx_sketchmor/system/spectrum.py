@@ -23,6 +23,7 @@ _RESTARTS_BEFORE_FACTORIZING = 20
 # SLEPc multiplies its start by the operator. Unshifted, that would hide the eigenvalues at and
 # near zero, which are the very ones that are sought.
 _SHIFT = 3.0
+_BELOW_NULL_SPACE = 1e-8
 
 Solve = Callable[[np.ndarray], np.ndarray]
 
@@ -56,7 +57,10 @@ class _Inverse:
 
 
 class Spectrum:
-    """The values that Re xᴴ(Σ θᵢAᵢ)x / ‖x‖² takes on the free dofs, for real θ."""
+    """The values that Re xᴴ(Σ θᵢAᵢ)x / ‖x‖² takes on the free dofs, for real θ.
+
+    With a null space, x is held to zero means.
+    """
 
     def __init__(self, system: AffineSystem) -> None:
         self._system, self._parts = system, []
@@ -69,7 +73,9 @@ class Spectrum:
             self.is_skew.append(size <= 1e-12 * whole)
         # A random vector alone has almost nothing of the smooth modes, where minima often lie.
         rough = arrays.random_block(system.comm, 1, system.layout.owned) * system.layout.free
-        start = np.vstack([rough, system.inner_product.riesz(rough)])
+        start = system.centred(np.vstack([rough, system.inner_product.riesz(rough)]))
+        null_space = system.null_space
+        self._means = null_space.means * system.layout.free if null_space else rough[:0]
         self._start = (1 / system.inner_product.norms(start)) @ start
 
     def term_quotients(self, vector: np.ndarray) -> np.ndarray:
@@ -102,10 +108,12 @@ class Spectrum:
             local = local / size + diagonal(comm, 2 * norms.array_r * ~free)
         with destroying(to_mat(comm, local)) as (matrix,):
             vector = self._least_vector(matrix, None if floor is None else floor / size) * free
-            vector = vector[None] / inner.norms(vector[None])
+            vector = system.centred(vector[None])
+            vector = vector / inner.norms(vector)
             image = multiply([matrix], vector)[:, 0]
         value = summed(comm, np.vecdot(vector, image).real)[0]
-        residual = inner.dual_norms(image - value * multiply([inner.free_matrix], vector)[:, 0])[0]
+        rest = image - value * multiply([inner.free_matrix], vector)[:, 0]
+        residual = inner.dual_norms(system.balanced(rest))[0]
         margin = residual + inner.accuracy + _TOLERANCE * abs(value)
         return comm.bcast(float(size * (value - margin))), vector[0]
 
@@ -124,6 +132,7 @@ class Spectrum:
                 raise
         # The spectrum is too wide. Inverted about `floor`, its least end stands apart.
         comm, local = system.comm, to_local(norm)
+        floor = min(floor or 0, -_BELOW_NULL_SPACE) if system.null_space else floor
         matrices = to_mat(comm, -local), to_mat(comm, to_local(matrix) - floor * local)
         solver = LinearSolver(matrices[1], direct_options(arrays.SCALAR.kind == "f", comm.size))
         with destroying(*matrices, solver):
@@ -137,6 +146,8 @@ class Spectrum:
 
         comm, vector = self._system.comm, self._start.copy()
         with (
+            # To be orthogonal to these in `norm` is to have zero means.
+            destroying(*(to_vec(comm, solve(mean)) for mean in self._means)) as deflated,
             destroying(SLEPc.EPS().create(comm), to_vec(comm, vector)) as (eps, view),
             progress_bar("stability", unit=" solves") as bar,
         ):
@@ -144,10 +155,11 @@ class Spectrum:
             eps.setOperators(matrix, norm)
             eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
             eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
-            eps.setDimensions(1, min(_SUBSPACE, self._system.layout.size))
+            eps.setDimensions(1, min(_SUBSPACE, self._system.layout.size - len(deflated)))
             eps.setTolerances(_TOLERANCE, restarts)
             eps.setConvergenceTest(SLEPc.EPS.Conv.REL if relative else SLEPc.EPS.Conv.ABS)
             eps.setInitialSpace(view)
+            eps.setDeflationSpace(list(deflated))
             with destroying(eps.getST()) as (transform,), destroying(transform.getKSP()) as (ksp,):
                 transform.setShift(_SHIFT)
                 transform.setMatMode(SLEPc.ST.MatMode.SHELL)

@@ -82,6 +82,12 @@ class AffineSum:
         other._places = [self._places[index] for index in order]
         return other
 
+    def with_vectors(self, comm: MPI.Comm, block: np.ndarray) -> AffineSum:
+        """The same coefficients with other vectors."""
+        other = copy.copy(self)
+        other.tensors = tuple(to_vec(comm, vector) for vector in block)
+        return other
+
     def __repr__(self) -> str:
         lines = [
             f"[{index}] {coefficient}  on {', '.join(places)}".removesuffix("  on ")

@@ -61,7 +61,7 @@ def interpolate(
     """Interpolate `factor` to `tolerance` at every training point, and `report` how that stands."""
     rng = np.random.default_rng(0)
     builder = _Builder(comm, factor)
-    step = int(np.clip(_BATCH_ENTRIES // comm.allreduce(len(factor.fields)), 16, 1024))
+    step = int(np.clip(_BATCH_ENTRIES // max(comm.allreduce(factor.count), 1), 16, 1024))
     # Shuffled, each batch spans the whole range, and its pivots are close to the global ones.
     batches = np.array_split(rng.permutation(mu_train), -(-len(mu_train) // step))
     # A new point can raise the errors of other batches, so all must pass without one.
@@ -106,24 +106,11 @@ class _Builder:
 
     def __init__(self, comm: MPI.Comm, factor: FactorValues) -> None:
         self._comm, self._factor = comm, factor
-        # A formula of many steps is several times faster on pieces that stay in the cache.
-        pieces = (slice(i, i + _PIECE) for i in range(0, len(factor.fields), _PIECE))
-        self._pieces = [(own, Coefficients([factor.at(factor.fields[own])])) for own in pieces]
-        dtype = factor.fields.dtype
-        self._basis = np.empty((0, len(factor.fields)), dtype)
-        self._lower = np.empty((0, 0), dtype)
-        self.points = factor.fields[:0]
+        self._pieces = [slice(start, start + _PIECE) for start in range(0, factor.count, _PIECE)]
+        self.points = factor.no_points
+        self._basis = np.empty((0, factor.count), self.points.dtype)
+        self._lower = np.empty((0, 0), self.points.dtype)
         self.selected: list[np.ndarray] = []
-        # Symmetric meshes make ties; this order of the points is the same on any partition.
-        weights = np.cos(1.0 + np.arange(factor.fields.shape[1]))
-        self._order = np.nan_to_num(factor.fields.real) @ weights
-
-    def _values(self, mu: np.ndarray) -> np.ndarray:
-        """The factor, (parameter values, points)."""
-        values = np.empty((len(mu), len(self._factor.fields)), mu.dtype)
-        for own, formula in self._pieces:
-            values[:, own].T[:] = formula.unchecked(mu)[0]
-        return values
 
     def _largest(self, values: np.ndarray) -> np.ndarray:
         sizes = np.array([np.abs(row).max(initial=0) for row in values])
@@ -140,7 +127,7 @@ class _Builder:
         self, mu: np.ndarray, tolerance: float, limit: int, skip_undefined: bool = False
     ) -> float:
         """Add points until every row of `mu` meets `tolerance`; return the largest error."""
-        rests = self._values(mu)
+        rests = self._factor.values(mu)
         sizes = self._largest(rests)
         defined = sizes < np.inf
         if not defined.all():
@@ -154,7 +141,7 @@ class _Builder:
             return 0.0
         if self.selected:
             weights = self._weights(mu).T
-            for own, _ in self._pieces:
+            for own in self._pieces:
                 rests[:, own] -= weights @ self._basis[:, own]
         parts = rests.view(float)  # NumPy would divide by complex numbers.
         parts /= np.where(sizes > 0, sizes, 1)[:, None]
@@ -181,12 +168,12 @@ class _Builder:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rests, the basis and the fields at the point where one rest is largest."""
         ties = np.flatnonzero(np.abs(rests[row]) >= _TIE * size)
-        index = ties[self._order[ties].argmax()] if len(ties) else None
-        bids = self._comm.allgather(-np.inf if index is None else self._order[index])
+        index = ties[self._factor.order[ties].argmax()] if len(ties) else None
+        bids = self._comm.allgather(-np.inf if index is None else self._factor.order[index])
         root, found = int(np.argmax(bids)), None
-        if self._comm.rank == root:
+        if self._comm.rank == root and index is not None:
             earlier = np.append(self._basis[:, index], [vector[index] for vector in added])
-            found = rests[:, index].copy(), earlier, self._factor.fields[index]
+            found = rests[:, index].copy(), earlier, self._factor.point(index)
         return self._comm.bcast(found, root)
 
     def expansion(self) -> Expansion:

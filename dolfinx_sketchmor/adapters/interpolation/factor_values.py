@@ -1,77 +1,108 @@
-"""An inseparable factor f(x, μ) at quadrature points, in a form that NumPy can evaluate."""
+"""The values of a factor f(x, μ) among which empirical interpolation chooses."""
 
 from collections.abc import Sequence
+from typing import Any
 
-import basix
 import numpy as np
-import ufl
-from dolfinx import fem
-from ufl import classes
-from ufl.algorithms.analysis import extract_type
-from ufl.core.expr import Expr
 
-from ...distributed.arrays import SCALAR
-from ...formulas.expressions import Expression, table
-from ..numbering import orient_entities
+from ...distributed.ranks import any_rank
+from ...formulas.coefficients import Coefficients
+from ...formulas.expressions import ZERO, Expression, apply, table
+from ..meshes import bounding_box
 from ..regions import Region
-from ..splitting.scalarize import UnsupportedExpression
-from ..splitting.translate import Translator
+from ..sampling import Sampler
+
+# A formula of many steps is several times faster on pieces that stay in the cache.
+_PIECE = 256
 
 
 class FactorValues:
-    """Evaluates the parts of a factor that have no parameter, once, with DOLFINx.
+    """A scalar at this rank's quadrature points.
 
-    `fields` holds them at this rank's quadrature points, shape (points, parts).
+    Attributes:
+        count: The number of values for one μ.
+        order: A number for each. Symmetric meshes make ties, which this breaks on any partition.
+        no_points: An empty stack of what `point` gives.
+    """
+
+    def __init__(self, text: str, sampler: Sampler, regions: Sequence[Region]) -> None:
+        self.text, self._sampler = text, sampler
+        self._fields, self.order = self._sample(list(dict.fromkeys(regions)))
+        rows = range(0, len(self._fields), _PIECE)
+        pieces = (slice(row, row + _PIECE) for row in rows)
+        self._pieces = [(own, Coefficients(self._formulas(self._fields[own]))) for own in pieces]
+        self.count = len(self.order)
+        self.no_points = np.empty((0, self._fields.shape[1] + 1), self._fields.dtype)
+
+    def _sample(self, regions: list[Region]) -> tuple[np.ndarray, np.ndarray]:
+        fields = np.concatenate([_rows(self._sampler.fields(own, True)[0]) for own in regions])
+        return fields, np.nan_to_num(fields.real) @ np.cos(1.0 + np.arange(fields.shape[1]))
+
+    def _formulas(self, fields: np.ndarray) -> list[Expression]:
+        return self._sampler.formulas(lambda column: table(fields[:, [column]]))
+
+    def values(self, mu: np.ndarray) -> np.ndarray:
+        """Shape (parameter values, count)."""
+        components = self.count // max(len(self._fields), 1)
+        values = np.empty((len(mu), components, len(self._fields)), mu.dtype)
+        for own, formulas in self._pieces:
+            for component, found in enumerate(formulas.unchecked(mu)):
+                values[:, component, own].T[:] = found
+        return values.reshape(len(mu), self.count)
+
+    def point(self, index: int) -> np.ndarray:
+        """All that `at` needs to know of one value: its fields, and then its component."""
+        component, row = divmod(index, len(self._fields))
+        return np.append(self._fields[row], component)
+
+    def at(self, points: np.ndarray) -> Expression:
+        """The factor at some points: it evaluates to (points, parameter values)."""
+        return self._formulas(points)[0]
+
+
+class JointValues(FactorValues):
+    """The components of a `Joint`, one after another.
+
+    `chosen` says which points of each entity count, if not all do; there is then one region.
     """
 
     def __init__(
-        self, factor: Expr, regions: Sequence[Region], V: fem.FunctionSpace, translate: Translator
+        self, text: str, sampler: Sampler, regions: Sequence[Region], chosen: Any = None
     ) -> None:
-        self.text = translate.show(factor)
-        self._factor, self._translate = factor, translate
-        self._parts: dict[Expr, int] = {}
+        self._chosen = chosen
+        super().__init__(text, sampler, regions)
 
-        def record(part: Expr) -> Expression:
-            self._parts.setdefault(part, len(self._parts))
-            return table(np.zeros((1, 1)))
+    def _sample(self, regions: list[Region]) -> tuple[np.ndarray, np.ndarray]:
+        rows, places = [], []
+        for region in regions:
+            fields, x = self._sampler.fields(region, True)
+            if self._chosen is not None:
+                fields, x = fields[self._chosen][:, None], x[self._chosen][:, None]
+            elif not any_rank(region.mesh.comm, (fields != fields[:, :1]).any()):
+                fields, x = fields[:, :1], x.mean(axis=1, keepdims=True)
+            rows.append(_rows(fields))
+            places.append(_rows(x))
+        low, high = bounding_box(regions[0].mesh)
+        x = np.concatenate(places)
+        within = (x - low[: x.shape[1]]) @ np.cos(1.0 + np.arange(x.shape[1])) / (high - low).max()
+        components = np.arange(len(self._sampler.formulas(lambda _: table(np.ones((1, 1))))))
+        return np.concatenate(rows), (4.0 * components[:, None] + within).ravel()
 
-        translate.with_fields(self._factor, record)
-        self.fields = np.concatenate([self._evaluate(V, r) for r in dict.fromkeys(regions)])
-
-    def at(self, fields: np.ndarray) -> Expression:
-        """The factor at some rows of `fields`: it evaluates to (points, parameter values)."""
-        return self._translate.with_fields(
-            self._factor, lambda part: table(fields[:, [self._parts[part]]])
+    def _formulas(self, fields: np.ndarray) -> list[Expression]:
+        # Most entries of a Jacobian are zero in most terms.
+        return self._sampler.formulas(
+            lambda column: table(fields[:, [column]]) if fields[:, column].any() else ZERO
         )
 
-    def _evaluate(self, V: fem.FunctionSpace, region: Region) -> np.ndarray:
-        mesh = V.mesh
-        cell, kind, entities = mesh.basix_cell(), region.integral_type, region.entities
-        parts = ufl.as_vector(list(self._parts))
-        # Both sides of an interior facet are sampled: which is "+" depends on the partition.
-        entities = entities if kind == "cell" else entities.reshape(-1, 2)
-        at_vertices = kind == "vertex" or (kind != "cell" and mesh.topology.dim == 1)
-        if kind == "ridge" or (at_vertices and extract_type(parts, classes.GeometricFacetQuantity)):
-            raise UnsupportedExpression(
-                f"contains {self.text} on {region.label}, where it cannot be interpolated. "
-                "Write it as a sum of terms such as k**2*sin(x[0])."
-            )
-        orient_entities(mesh)
-        if at_vertices:
-            expression = fem.Expression(parts, basix.geometry(cell), comm=mesh.comm, dtype=SCALAR)
-            values = expression.eval(mesh, entities[:, 0].copy())
-            return values[np.arange(len(entities)), entities[:, 1]]
-        cell = cell if kind == "cell" else basix.cell.subentity_types(cell)[-2][0]
-        points = _points(cell, region, V.ufl_element().polyset_type)
-        expression = fem.Expression(parts, points, comm=mesh.comm, dtype=SCALAR)
-        return expression.eval(mesh, entities).reshape(-1, len(self._parts))
+    def at(self, points: np.ndarray) -> Expression:
+        """Each point's own component."""
+        components, formulas = points[:, -1:].real, self._formulas(points)
+        result = table(np.zeros_like(components))
+        for component in np.unique(components):
+            is_own = table(1.0 * (components == component))
+            result = apply("where", is_own, formulas[int(component)], result)
+        return result
 
 
-def _points(cell: basix.CellType, region: Region, polyset: basix.PolysetType) -> np.ndarray:
-    rule = region.metadata.get("quadrature_rule", "default")
-    if rule == "custom":
-        return np.asarray(region.metadata["quadrature_points"])
-    if rule == "vertex":
-        return basix.geometry(cell)
-    degree = region.metadata["quadrature_degree"]
-    return basix.make_quadrature(cell, degree, basix.quadrature.string_to_type(rule), polyset)[0]
+def _rows(values: np.ndarray) -> np.ndarray:
+    return values.reshape(values.shape[0] * values.shape[1], values.shape[2])

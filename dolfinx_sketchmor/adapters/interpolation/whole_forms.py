@@ -5,77 +5,144 @@ masked or cancelled, so the tolerance falls until each form, and each row of a, 
 """
 
 import warnings
-from collections.abc import Mapping
-from typing import NamedTuple
-
-from mpi4py import MPI
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from ufl.core.expr import Expr
 
 from ...distributed.progress_bars import progress_bar
 from ...parameters.sets import spread
 from ...system.terms import LocalTerm
 from ..guard import interpolation_error
+from ..regions import Region
+from ..sampling import Expanded, Sampler
 from ..split_form import SplitForm
+from ..splitting.joint import Factor, Joint
 from ..splitting.scalarize import reading
+from ..splitting.separate import MAX_TERMS
+from ..state import State
+from ..varying.function import Interpolated
 from .empirical import FINEST, Interpolant, interpolate, tolerance_for
-from .factor_values import FactorValues
+from .factor_values import FactorValues, JointValues
 
 _CHECKED_POINTS = 8
 
 
 class InterpolatedForms(NamedTuple):
-    """The interpolants at one tolerance, the terms of each form, and each form's error."""
+    """At one tolerance: the interpolants, the terms of Functions and forms, each form's error."""
 
-    interpolants: dict[Expr, Interpolant]
+    interpolants: dict[Factor, Interpolant]
+    expanded: Expanded
     terms: dict[SplitForm, list[LocalTerm]]
     tolerance: float
-    errors: dict[str, float]
+    errors: dict[SplitForm, float]
 
 
-def interpolate_forms(
-    comm: MPI.Comm,
-    splits: Mapping[str, SplitForm],
-    factors: Mapping[Expr, tuple[str, FactorValues]],
-    mu_train: np.ndarray,
-    tol: float,
-) -> InterpolatedForms:
-    """The forms by argument, with each of `factors` replaced, for a model that aims at `tol`."""
-    checked, goal = spread(mu_train, _CHECKED_POINTS), 10 * tolerance_for(tol)
+class Exploded(Exception):
+    """The terms of the `split`, times those of its factors, are too many."""
 
-    def attempt(tolerance: float) -> InterpolatedForms:
-        interpolants = {}
-        with progress_bar("interpolation", total=len(factors), unit="factor") as bar:
-            for factor, (name, values) in factors.items():
-                with reading(name):
-                    found = interpolate(comm, values, mu_train, tolerance, bar.set_postfix_str)
-                interpolants[factor] = found
-                bar.update()
+    def __init__(self, split: SplitForm) -> None:
+        self.split = split
+
+
+class Interpolation:
+    """What the `splits` and the `functions`, each after those that it contains, leave to do."""
+
+    def __init__(
+        self, state: State, splits: Sequence[SplitForm], functions: Sequence[Interpolated]
+    ) -> None:
+        self._state, self._splits, self._comm = state, splits, splits[0].comm
+        self._functions = [function for function in functions if function.terms is None]
+        self._factors: dict[Factor, tuple[str, list[Region]]] = {}
+        for split in splits:
+            for factor, regions in split.factors.items():
+                if factor not in state.data:
+                    self._factors.setdefault(factor, (split.argument, []))[1].extend(regions)
+
+    def __len__(self) -> int:
+        return len(self._functions) + len(self._factors)
+
+    def __str__(self) -> str:
+        texts = [f"{own.factor.text} (in {own.argument})" for own in self._functions]
+        texts += [f"{self._text(key)} (in {name})" for key, (name, _) in self._factors.items()]
+        return ", ".join(texts)
+
+    def _text(self, factor: Factor) -> str:
+        show = self._state.separator.translate.show
+        return factor.text if isinstance(factor, Joint) else show(factor)
+
+    def __call__(self, mu_train: np.ndarray, tol: float) -> InterpolatedForms:
+        """All terms for a model that aims at `tol`."""
+        goal, found = 10 * tolerance_for(tol), self._attempt(mu_train, tolerance_for(tol), tol)
+        while (error := max(found.errors.values(), default=0)) > goal and found.tolerance > FINEST:
+            finer = max(10 ** np.floor(np.log10(found.tolerance * goal / error / 3)), FINEST)
+            try:
+                found = self._attempt(mu_train, float(finer), tol)
+            except ValueError:
+                if found.errors.get(self._splits[0], 0) > goal:
+                    raise
+                break  # A load or an output may all but vanish at some values.
+        for split, error in found.errors.items():
+            if error > max(10 * goal, 1e-9):
+                subject = "Some rows of a are" if split.argument == "a" else f"{split.argument} is"
+                warnings.warn(
+                    f"{subject} interpolated to only {error:.0e}, because a factor that is not "
+                    "separable has too high a contrast or cancels. Narrow the parameter range.",
+                    stacklevel=6,
+                )
+        return found
+
+    def _attempt(self, mu_train: np.ndarray, tolerance: float, tol: float) -> InterpolatedForms:
+        interpolants, expanded = self._interpolants(mu_train, tolerance)
         expansions = {factor: item.expansion for factor, item in interpolants.items()}
-        terms = {split: split.terms(expansions) for split in splits.values()}
+        terms = {}
+        for split in self._splits:
+            may_join = split.factors and not split.is_joint
+            # Merging seldom saves much, so far too many terms are not even assembled.
+            if may_join and split.count(expansions) > 2 * MAX_TERMS:
+                raise Exploded(split)
+            terms[split] = split.terms(expansions)
+            if may_join and len(terms[split]) > MAX_TERMS:
+                raise Exploded(split)
+        checked, harmless = spread(mu_train, _CHECKED_POINTS), 5 * tolerance_for(tol)
         errors = {
-            name: interpolation_error(split, terms[split], checked, name == "a", goal / 2)
-            for name, split in splits.items()
+            split: interpolation_error(split, own, checked, split.argument == "a", harmless)
+            for split, own in terms.items()
             if split.factors
         }
-        return InterpolatedForms(interpolants, terms, tolerance, errors)
+        return InterpolatedForms(interpolants, expanded, terms, tolerance, errors)
 
-    found = attempt(tolerance_for(tol))
-    while (error := max(found.errors.values(), default=0)) > goal and found.tolerance > FINEST:
-        finer = max(10 ** np.floor(np.log10(found.tolerance * goal / error / 3)), FINEST)
-        try:
-            found = attempt(float(finer))
-        except ValueError:
-            if found.errors.get("a", 0) > goal:
-                raise
-            break  # A load or an output may all but vanish at some values.
-    for name, error in found.errors.items():
-        if error > max(10 * goal, 1e-9):
-            warnings.warn(
-                f"{'Some rows of a are' if name == 'a' else f'{name} is'} interpolated to only "
-                f"{error:.0e}, because a factor that is not separable has too high a contrast or "
-                "cancels. Narrow the parameter range.",
-                stacklevel=6,
-            )
-    return found
+    def _interpolants(
+        self, mu_train: np.ndarray, tolerance: float
+    ) -> tuple[dict[Factor, Interpolant], Expanded]:
+        state, shape = self._state, self._state.shape
+        interpolants: dict[Factor, Interpolant] = {}
+        expanded: dict[Any, Any] = {}
+        with progress_bar("interpolation", total=len(self), unit="factor") as bar:
+
+            def fit(name: str, factor: Factor, regions: list[Region], *chosen: Any) -> Interpolant:
+                is_joint = isinstance(factor, Joint)
+                scalars = factor.components if isinstance(factor, Joint) else [factor]
+                with reading(name):
+                    sampler = Sampler(scalars, state.separator.translate, state.meshes, expanded)
+                    kind = JointValues if is_joint else FactorValues
+                    values = kind(self._text(factor), sampler, regions, *chosen)
+                    found = interpolate(
+                        self._comm, values, mu_train, tolerance, bar.set_postfix_str
+                    )
+                bar.update()
+                return found
+
+            for own in self._functions:
+                found = interpolants[own.function] = fit(
+                    own.argument, own.factor, [own.region], own.chosen
+                )
+                expanded[own.function] = [
+                    (c, state.values_of(own, nu)) for c, nu in found.expansion
+                ]
+                if shape and own is shape.interpolated:
+                    expanded |= shape.expanded(expanded[own.function])
+                    shape.require_unfolded(mu_train, expanded[own.function])
+            for factor, (name, regions) in self._factors.items():
+                interpolants[factor] = fit(name, factor, regions)
+        return interpolants, expanded

@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 from ...formulas.expressions import ONE, ZERO, Expression, apply, number, split_number
 from ...formulas.relations import Expander
 from ...parameters.names import Parameters
+from .leaves import terminal_of, with_terminal
 from .scalarize import Scalarizer, UnsupportedExpression
 from .translate import Dependence, Translator
 
@@ -22,6 +23,10 @@ _MAX_PRODUCTS = 20_000
 
 # A sorted tuple of factor numbers, with its coefficient.
 Polynomial = dict[tuple[int, ...], Expression]
+
+
+class TooManyTerms(Exception):
+    """Multiplying out would give more products than any model could use."""
 
 
 @dataclass(frozen=True)
@@ -99,18 +104,22 @@ class Separator:
         operands = node.ufl_operands
         match node:
             case classes.Product():
-                return self._multiply(node, *map(self._polynomial, operands))
+                return _multiply(*map(self._polynomial, operands))
             case classes.Conj():
                 return self._map_factors(operands[0], ufl.conj, lambda c: apply("conj", c))
             case classes.Restricted():
                 return self._map_factors(operands[0], lambda e: e(node.side()), lambda c: c)
             case _ if not self._has_parameter(node):
                 return self._factor(node)
+            case _ if (function := terminal_of(node)) is not None:
+                if (terms := self.translate.varying[function].terms) is None:
+                    return self._factor(node)
+                return _add(*(self._factor(with_terminal(node, g), theta) for theta, g in terms))
             case classes.Sum():
                 return _add(*map(self._polynomial, operands))
             case classes.Division():
                 inverse = self._power(operands[1], -1) or self._inseparable(1 / operands[1])
-                return self._multiply(node, self._polynomial(operands[0]), inverse)
+                return _multiply(self._polynomial(operands[0]), inverse)
             case classes.Power() if (exponent := self._integer(operands[1])) is not None:
                 return self._power(operands[0], exponent) or self._inseparable(node)
             case classes.Conditional():
@@ -135,21 +144,6 @@ class Separator:
         value = self.translate(node).value
         return int(value) if isinstance(value, float) and value.is_integer() else None
 
-    def _multiply(self, node: Expr, first: Polynomial, second: Polynomial) -> Polynomial:
-        if len(first) * len(second) > _MAX_PRODUCTS:
-            raise UnsupportedExpression(
-                f"multiplies out to more than {_MAX_PRODUCTS} products, where the limit is "
-                f"{MAX_TERMS} affine terms, in {self.translate.show(node)}. Use fewer parametric "
-                "factors in one product."
-            )
-        product: Polynomial = {}
-        for left, left_coefficient in first.items():
-            for right, right_coefficient in second.items():
-                monomial = tuple(sorted(left + right))
-                term = left_coefficient * right_coefficient
-                product[monomial] = product.get(monomial, ZERO) + term
-        return _without_zeros(product)
-
     def _map_factors(
         self,
         node: Expr,
@@ -160,7 +154,7 @@ class Separator:
         for monomial, coefficient in self._polynomial(node).items():
             term: Polynomial = {(): on_coefficient(coefficient)}
             for index in monomial:
-                term = self._multiply(node, term, self._factor(on_factor(self._factors[index])))
+                term = _multiply(term, self._factor(on_factor(self._factors[index])))
             terms.append(term)
         return _add(*terms)
 
@@ -181,7 +175,7 @@ class Separator:
             return None
         power: Polynomial = {(): ONE}
         for _ in range(exponent):
-            power = self._multiply(base**exponent, power, self._polynomial(base))
+            power = _multiply(power, self._polynomial(base))
         return power
 
     def _conditional(self, node: Expr) -> Polynomial:
@@ -209,7 +203,7 @@ class Separator:
                 term = self._factor(field, summand.weight * summand.coefficient)
                 if mixed is not None:
                     selected = ufl.conditional(condition, *(mixed, 0)[::order])
-                    term = self._multiply(node, term, self._factor(selected))
+                    term = _multiply(term, self._factor(selected))
                 terms.append(term)
         return _add(*terms)
 
@@ -235,6 +229,18 @@ def _without_zeros(polynomial: Polynomial) -> Polynomial:
     return {key: coefficient for key, coefficient in polynomial.items() if coefficient is not ZERO}
 
 
+def _multiply(first: Polynomial, second: Polynomial) -> Polynomial:
+    if len(first) * len(second) > _MAX_PRODUCTS:
+        raise TooManyTerms
+    product: Polynomial = {}
+    for left, left_coefficient in first.items():
+        for right, right_coefficient in second.items():
+            monomial = tuple(sorted(left + right))
+            term = left_coefficient * right_coefficient
+            product[monomial] = product.get(monomial, ZERO) + term
+    return _without_zeros(product)
+
+
 def _add(*polynomials: Polynomial) -> Polynomial:
     total = dict(polynomials[0]) if polynomials else {}
     for polynomial in polynomials[1:]:
@@ -243,8 +249,8 @@ def _add(*polynomials: Polynomial) -> Polynomial:
     return _without_zeros(total)
 
 
-def without_sides(factor: Expr, translate: Translator) -> Expr:
-    """The factor without its restriction, so that cells and facets share one interpolant."""
+def without_sides(factor: Expr) -> Expr:
+    """A factor of one side without its restriction, so that cells and facets share its terms."""
     sides = {
         node.side()
         for node in extract_type(factor, classes.Restricted)
@@ -252,11 +258,7 @@ def without_sides(factor: Expr, translate: Translator) -> Expr:
         - extract_type(node, classes.SpatialCoordinate)
     }
     if len(sides) > 1:
-        raise UnsupportedExpression(
-            f"contains {translate.show(factor)}, which mixes parameters with values from both "
-            "sides of a facet and cannot be interpolated. Use an arithmetic average, or a fixed "
-            "weight."
-        )
+        return factor
 
     def strip(node: Expr) -> Expr:
         if isinstance(node, classes.Restricted):

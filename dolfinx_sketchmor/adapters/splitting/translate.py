@@ -1,10 +1,12 @@
 """Scalar UFL of the parameters as coefficient expressions."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from enum import Flag, auto
 from functools import partial
+from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from ufl import classes
 from ufl.core.expr import Expr
@@ -13,6 +15,7 @@ from ...formulas import expressions
 from ...formulas.expressions import Expression, apply, number, parameter
 from ...formulas.operations import OPERATIONS
 from ...parameters.names import Parameters
+from .leaves import Side, terminal_of
 from .scalarize import UnsupportedExpression
 
 _NAMES = {
@@ -40,14 +43,30 @@ class Dependence(Flag):
 
 
 class Translator:
-    """Knows which Constants are parameters, and turns UFL of them into expressions."""
+    """Knows which Constants are parameters, and turns UFL of them into expressions.
+
+    `varying` has the Functions whose values hold parameters, each with something whose `terms` are
+    pairs (θ, Function) that sum to it, or ``None``. They must be entered before they are met.
+    """
 
     def __init__(self, constants: Mapping[str, fem.Constant], parameters: Parameters) -> None:
         self._constants, self._labels = constants, parameters.labels
         sizes = [constant.value.size for constant in constants.values()]
         self._offsets = dict(zip(constants.values(), np.cumsum([0, *sizes]).tolist(), strict=False))
+        self.varying: dict[Expr, Any] = {}
+        self._symbols: dict[Expression, Expr] = {}
+        self._has_sides: dict[Expr, bool] = {}
         self._dependence: dict[Expr, Dependence] = {}
         self._translated: dict[Expr, Expression] = {}
+
+    def symbol(self, formula: Expression, domain: ufl.Mesh) -> Expr:
+        """A UFL scalar that translates to `formula`. It has no value, and cannot be compiled."""
+        if formula.op == "number":
+            return ufl.as_ufl(formula.value)
+        if formula not in self._symbols:
+            symbol = self._symbols[formula] = ufl.Constant(domain)
+            self._dependence[symbol], self._translated[symbol] = Dependence.PARAMETERS, formula
+        return self._symbols[formula]
 
     def dependence(self, node: Expr) -> Dependence:
         """What `node` varies with."""
@@ -55,6 +74,8 @@ class Translator:
             found = Dependence.NOTHING
             if isinstance(node, classes.Constant) and node in self._offsets:
                 found = Dependence.PARAMETERS
+            elif isinstance(node, classes.Coefficient) and node in self.varying:
+                found = Dependence.PARAMETERS | Dependence.SPACE
             elif isinstance(node, classes.FormArgument | classes.GeometricQuantity):
                 found = Dependence.SPACE
             for operand in node.ufl_operands:
@@ -68,22 +89,40 @@ class Translator:
             self._translated[node] = self._translate(node, self)
         return self._translated[node]
 
-    def with_fields(self, node: Expr, field: Callable[[Expr], Expression]) -> Expression:
-        """The expression for `node`, where `field` supplies each part that has no parameter."""
-        known: dict[Expr, Expression] = {}
+    def with_fields(
+        self, nodes: Sequence[Expr], field: Callable[[Expr, Side], Expression]
+    ) -> list[Expression]:
+        """Their expressions, where `field` supplies each part that DOLFINx must evaluate.
 
-        def visit(part: Expr) -> Expression:
-            if part not in known:
-                dependence = self.dependence(part)
-                if Dependence.SPACE not in dependence:
-                    known[part] = self(part)
-                elif dependence == Dependence.SPACE and not isinstance(part, classes.Condition):
-                    known[part] = field(part)
+        Those are the largest parts that have no parameter and lie on one side of a facet, and the
+        leaves of the `varying` Functions.
+        """
+        known: dict[tuple[Expr, Side], Expression] = {}
+
+        def visit(part: Expr, side: Side = None) -> Expression:
+            if (part, side) not in known:
+                if Dependence.SPACE not in self.dependence(part):
+                    known[part, side] = self(part)
+                elif self._is_field(part):
+                    known[part, side] = field(part, side)
                 else:
-                    known[part] = self._translate(part, visit)
-            return known[part]
+                    inner = part.side() if isinstance(part, classes.Restricted) else side
+                    known[part, side] = self._translate(part, partial(visit, side=inner))
+            return known[part, side]
 
-        return visit(node)
+        return list(map(visit, nodes))
+
+    def _is_field(self, part: Expr) -> bool:
+        is_plain = self.dependence(part) == Dependence.SPACE and not self._is_restricted(part)
+        return terminal_of(part) is not None or (
+            is_plain and not isinstance(part, classes.Condition)
+        )
+
+    def _is_restricted(self, node: Expr) -> bool:
+        if node not in self._has_sides:
+            found = isinstance(node, classes.Restricted)
+            self._has_sides[node] = found or any(map(self._is_restricted, node.ufl_operands))
+        return self._has_sides[node]
 
     def _translate(self, node: Expr, visit: Callable[[Expr], Expression]) -> Expression:
         match node:

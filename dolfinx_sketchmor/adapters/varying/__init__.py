@@ -1,0 +1,1 @@
+"""Functions whose values hold parameters: materials by tag, and interpolants of formulas."""

@@ -1,0 +1,163 @@
+"""A Function that stands for the interpolant of a formula in x and the parameters."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_arguments
+from ufl.algorithms.analysis import extract_coefficients, extract_type
+from ufl.core.expr import Expr
+
+from ...distributed.arrays import SCALAR
+from ...distributed.ranks import largest
+from ...formulas.coefficients import Coefficients
+from ...formulas.expressions import Expression
+from ..expressions import CompiledExpression, with_coordinates_of
+from ..regions import Region
+from ..space import by_field, fields_of, subfunction
+from ..splitting.joint import Joint
+from ..splitting.leaves import reshaped
+from ..splitting.scalarize import UnsupportedExpression, deep_recursion, lowered
+from ..splitting.separate import Separator, TooManyTerms
+
+Terms = list[tuple[Expression, fem.Function]]
+# Rewrites a value for a space so that interpolating it gives the dofs on the moved mesh.
+Unmove = Callable[[Expr, fem.FunctionSpace], Expr]
+_Filler = Callable[[fem.Function], None]
+
+
+class Interpolated:
+    """The `function`, of which the subspace `V` holds the interpolant of `value`.
+
+    Attributes:
+        argument: The name under which the user passed it.
+        terms: Pairs (θ, g) such that it is Σ θ(μ) g; ``None`` if `factor` must be interpolated.
+        factor: The components of the value.
+        chosen: Which interpolation points of each owned cell matter; ``None`` for all.
+    """
+
+    def __init__(
+        self,
+        argument: str,
+        function: fem.Function,
+        V: fem.FunctionSpace,
+        value: Expr,
+        separator: Separator,
+        unmove: Unmove | None = None,
+    ) -> None:
+        self.argument, self.function, self._V = argument, function, V
+        self.chosen: np.ndarray | None = None
+        text = separator.translate.show(value)
+        _require_interpolable(value, text, V)
+        self._value = value = with_coordinates_of(V.mesh, value)
+        value = unmove(lowered(value), V) if unmove else lowered(value)
+        scalars = {i: separator.scalarize(value, i) for i in np.ndindex(value.ufl_shape)}
+        self.factor = Joint(tuple(dict.fromkeys(scalars.values())), text)
+        try:
+            self.terms = self._separated(scalars, separator)
+        except TooManyTerms:
+            self.terms = None
+        if self.terms is None and self._fill is None:
+            raise UnsupportedExpression(
+                f"has the value {text}, which DOLFINx cannot interpolate. Wrap what it compares in "
+                "ufl.real, or write it as a sum of terms such as k**2*sin(x[0])."
+            )
+
+    def _separated(
+        self, scalars: dict[tuple[int, ...], Expr], separator: Separator
+    ) -> Terms | None:
+        fields: dict[Expression, np.ndarray] = {}
+        shape = self._value.ufl_shape
+        for component, scalar in scalars.items():
+            for summand in separator(scalar):
+                if summand.inseparable is not None:
+                    return None
+                field = fields.setdefault(summand.coefficient, np.zeros(shape, object))
+                field[component] += summand.weight * summand.integrand
+        terms = []
+        for coefficient, field in fields.items():
+            function = fem.Function(self.function.function_space, dtype=SCALAR)
+            value = ufl.as_tensor(field.tolist()) if shape else field.item()
+            self._compile(value)(function)
+            terms.append((coefficient, function))
+        return terms
+
+    def _compile(self, value: Expr) -> _Filler:
+        """DOLFINx interpolates a mixed element only field by field."""
+        mesh, compiled = self._V.mesh, []
+        # A plain number has no mesh to compile for.
+        zero, one = (fem.Constant(mesh, SCALAR.type(number)) for number in (0, 1))
+        for V, own in by_field(value, self._V):
+            is_zero = isinstance(own, ufl.classes.Zero)
+            own = (
+                reshaped([zero] * math.prod(own.ufl_shape), own.ufl_shape) if is_zero else one * own
+            )
+            compiled.append((V, CompiledExpression(own, V.element.interpolation_points, mesh)))
+
+        def fill(function: fem.Function) -> None:
+            for V, expression in compiled:
+                expression.interpolate_into(subfunction(function, V))
+            function.x.scatter_forward()
+
+        return fill
+
+    @cached_property
+    def _fill(self) -> _Filler | None:
+        try:
+            with deep_recursion():
+                return self._compile(self._value)
+        except Exception:  # FFCx lacks bessel_I, for one, and cannot compare complex Constants.
+            return None
+
+    def update(self, mu: np.ndarray) -> None:
+        """Interpolate the untouched value, while the Constants hold `mu`."""
+        if self._fill:
+            self._fill(self.function)
+        else:
+            self.function.x.array[:] = summed_terms(self.terms or [], mu)
+
+    def error(self, mu: np.ndarray) -> float:
+        """How far the interpolant is from the value inside the cells; zero if that is unknown."""
+        if not self._fill:
+            return 0.0
+        self.update(mu)
+        mesh, gap = self._V.mesh, self._value - self.function
+        corners = basix.geometry(mesh.basix_cell())
+        point = np.average(corners, axis=0, weights=1.5 + np.cos(np.arange(len(corners))))
+        values = CompiledExpression(gap, point[None], mesh).at(self.region.entities)
+        return largest(mesh.comm, np.nan_to_num(values))
+
+    @property
+    def region(self) -> Region:
+        """The interpolation points, as if they were a quadrature rule."""
+        points = [V.element.interpolation_points for V, _ in fields_of(self._V)]
+        return Region.of_points(self._V.mesh, np.vstack(points))
+
+
+def summed_terms(terms: Terms, mu: np.ndarray) -> np.ndarray | int:
+    """The owned and ghost entries of Σ θ(μ) g."""
+    weights = Coefficients(coefficient for coefficient, _ in terms)(mu[None])[0]
+    return sum(weight * g.x.array for weight, (_, g) in zip(weights, terms, strict=True))
+
+
+def _require_interpolable(value: Expr, text: str, V: fem.FunctionSpace) -> None:
+    if value.ufl_shape != (shape := tuple(V.value_shape)) or extract_arguments(value):
+        raise UnsupportedExpression(
+            f"has the value {text} of shape {value.ufl_shape}. Pass an expression of shape "
+            f"{shape}, without trial or test functions."
+        )
+    if extract_type(value, ufl.classes.GeometricFacetQuantity):
+        raise UnsupportedExpression(
+            f"has the value {text}, with a quantity of facets that cannot be interpolated. Write "
+            "it with coordinates, or as a Function."
+        )
+    for function in extract_coefficients(value):
+        if function.function_space.mesh is not V.mesh:
+            raise UnsupportedExpression(
+                f"has the value {text}, with a Function of another mesh. Interpolate that onto "
+                "this one first."
+            )
