@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .adapters.forms import ParametricForms, problem_of
+from .adapters.forms import ParametricForms, problem_of, with_problem
 from .arguments import shared_path, shared_settings
 from .distributed.arrays import destroying
 from .distributed.ranks import blas_threads, collectively, require_same_on_all_ranks
@@ -24,7 +24,7 @@ from .offline.sketcher import Sketcher, Sketches, require_room
 from .online.model import ReducedModel
 from .parameters.options import require_choice, require_integer
 from .parameters.sets import is_among
-from .storage.fingerprint import fingerprint, theta_digest
+from .storage.fingerprint import fingerprint, theta_digest, with_terms_of
 from .storage.sketch_file import (
     OPTIONS,
     VERSION,
@@ -220,7 +220,9 @@ class SnapshotSketch:
         problem = problem_of(forms)
         path = shared_path(problem, "path", path)
         with collectively(problem.comm):
-            options = read_options(path)
+            options, theirs = read_options(path)
+        if problem.fit and (other := with_terms_of(problem, theirs)) is not problem:
+            forms = with_problem(forms, problem := other.fitted(*problem.fit))
         self = cls(forms, **options)
         with collectively(problem.comm):
             like = self._snapshots.sketches

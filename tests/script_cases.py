@@ -310,7 +310,7 @@ def incident_wave(comm=WORLD):
 
 @cache
 def profile(comm=WORLD):
-    """A profile that is not separable, and singular inside; separable data in a nonlinear factor."""
+    """A profile that is not separable and is singular inside; separable data under an exp."""
     domain, x = square(comm)
     V, k, b = fem.functionspace(domain, ("P", 2)), constant(domain, 1), constant(domain, 1)
     (u, v), g, f, dofs = (
@@ -327,6 +327,7 @@ def profile(comm=WORLD):
             "misfit": (u - f) ** 2 * dx,
             "gap": abs(u - 1) ** 2 * ds,
             "real": ufl.real(u) * dx,
+            "mean": u * dx,
         },
     }
     a = ufl.exp(f) * inner(grad(u), grad(v)) * dx

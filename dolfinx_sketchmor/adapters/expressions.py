@@ -9,9 +9,11 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap, Mesh
 from ufl.algorithms.analysis import extract_coefficients, extract_constants, extract_type
 from ufl.core.expr import Expr
+from ufl.domain import extract_domains
 
 from ..distributed.arrays import SCALAR
 from .numbering import orient_entities
+from .splitting.leaves import components, reshaped
 from .splitting.scalarize import UnsupportedExpression
 
 
@@ -29,6 +31,9 @@ class CompiledExpression:
         }
         value = ufl.replace(value, self._twins) if self._twins else value
         value = with_coordinates_of(mesh, value)
+        if not extract_domains(value):  # Plain numbers have no mesh to compile for.
+            zero = fem.Constant(mesh, SCALAR.type(0))
+            value = reshaped([own + zero for own in components(value)], value.ufl_shape)
         is_foreign = any(f.function_space.mesh is not mesh for f in extract_coefficients(value))
         options: dict[str, Any] = {"entity_maps": list(entity_maps)} if is_foreign else {}
         orient_entities(mesh)

@@ -8,7 +8,7 @@ polynomial with those moments, which gives the same numbers from a few points an
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import basix
@@ -21,7 +21,6 @@ from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_pre_traversal
 
 from ..distributed.arrays import SCALAR
 from .assembly import Part
@@ -148,23 +147,33 @@ class StandIns:
         return functions[:count]
 
 
-def _weights_of(node: Expr) -> dict[Expr, Expr] | None:
-    """The weight of each polynomial in the arguments; ``None`` if `node` is no such sum."""
-    nodes = list(unique_pre_traversal(node))
-    if not any(isinstance(each, classes.Argument) for each in nodes):
-        terminals = (each for each in nodes if isinstance(each, classes.Terminal))
-        return {_ONE: node} if all(isinstance(each, _IN_WEIGHTS) for each in terminals) else None
-    if all(isinstance(each, _IN_POLYNOMIALS) for each in nodes):
-        return {node: _ONE}
-    if not isinstance(node, classes.Sum | classes.Product):
-        return None
-    first, second = map(_weights_of, node.ufl_operands)
-    if first is None or second is None:
-        return None
-    terms = [*first.items(), *second.items()]
-    if isinstance(node, classes.Product):
-        terms = [(p * q, v * w) for p, v in first.items() for q, w in second.items()]
-    total: dict[Expr, Expr] = {}
-    for polynomial, weight in terms:
-        total[polynomial] = total.get(polynomial, 0) + weight
-    return total
+def _weights_of(integrand: Expr) -> dict[Expr, Expr] | None:
+    """The weight of each polynomial in the arguments; ``None`` if it is no such sum."""
+
+    @cache
+    def kinds(node: Expr) -> frozenset[type]:
+        return frozenset([type(node)]).union(*map(kinds, node.ufl_operands))
+
+    @cache
+    def weights(node: Expr) -> dict[Expr, Expr] | None:
+        if not any(issubclass(kind, classes.Argument) for kind in kinds(node)):
+            terminals = (kind for kind in kinds(node) if issubclass(kind, classes.Terminal))
+            return (
+                {_ONE: node} if all(issubclass(kind, _IN_WEIGHTS) for kind in terminals) else None
+            )
+        if all(issubclass(kind, _IN_POLYNOMIALS) for kind in kinds(node)):
+            return {node: _ONE}
+        if not isinstance(node, classes.Sum | classes.Product):
+            return None
+        first, second = map(weights, node.ufl_operands)
+        if first is None or second is None:
+            return None
+        terms = [*first.items(), *second.items()]
+        if isinstance(node, classes.Product):
+            terms = [(p * q, v * w) for p, v in first.items() for q, w in second.items()]
+        total: dict[Expr, Expr] = {}
+        for polynomial, weight in terms:
+            total[polynomial] = total.get(polynomial, 0) + weight
+        return total
+
+    return weights(integrand)

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from enum import Enum, auto
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,6 +19,7 @@ from .blocks import BlockForm
 from .meshes import extent
 from .moments import StandIn, StandIns
 from .regions import Region, integrals
+from .round_off import without_round_off
 from .sampling import require_samples
 from .shapes.integrals import exact_terms, pulled_back
 from .splitting.joint import Factor, Joint
@@ -34,21 +36,31 @@ Group = tuple[Expression, complex, Factor | None]
 Expansion = Sequence[tuple[Expression, np.ndarray]]
 
 
+class Joining(Enum):
+    """When to interpolate all the coefficients of an integrand as one `Joint` factor."""
+
+    IF_TOO_LONG = auto()  # What files were made with whose fingerprint does not say "shortened".
+    IF_SHORTER = auto()
+    ALWAYS = auto()
+
+
 class SplitForm:
     """The separable terms of a form, assembled, and what is needed to assemble the others.
 
     A term of an inseparable factor is the user's own integrand at some ν, on the mesh as it is
-    moved there. With `is_joint`, an integrand that has such factors is not multiplied out.
+    moved there. `joining` says when an integrand with such factors is not multiplied out.
 
     Attributes:
         argument: The name under which the user passed the form.
+        is_shortened: Whether an integrand was left whole that could have been multiplied out.
         separable: The terms whose θ was found exactly, once `assemble` has run.
         factors: Each factor that is not separable, with the regions where it is integrated.
     """
 
-    def __init__(self, form: BlockForm, state: State, is_joint: bool = False) -> None:
+    def __init__(self, form: BlockForm, state: State, joining: Joining) -> None:
         self.form, self.argument, self.comm = form, form.name, form.space.comm
-        self.state, self._separator, self.is_joint = state, state.separator, is_joint
+        self.state, self._separator, self.joining = state, state.separator, joining
+        self.is_shortened = False
         self.separable: list[LocalTerm] = []
         self._groups: dict[Group, list[Part]] = {}
         self._groups_of: dict[Factor | None, list[Group]] = defaultdict(list)
@@ -67,17 +79,23 @@ class SplitForm:
                     self._groups[key], self._stand_ins[key] = stand_in.parts, stand_in
             every_part = (part for group in self._groups.values() for part in group)
             self._assembler = Assembler(self.form.space, self.form.meshes, every_part)
-        keys = self._counted(self._groups_of[None])
-        separable = [self._term(key[0], key[1], self._groups[key], find_signs) for key in keys]
-        self.separable = shorten(self.comm, separable)
+
+        def separable() -> list[LocalTerm]:
+            keys = self._counted(self._groups_of[None])
+            return [self._term(key[0], key[1], self._groups[key], find_signs) for key in keys]
+
+        if self.state.shape:
+            self.separable = without_round_off(self.comm, self.state.meshes, separable)
+        else:
+            self.separable = shorten(self.comm, separable())
 
     def _counted(self, terms: list[T]) -> Iterable[T]:
         return progress_bar(f"assembling {self.argument}", terms) if terms else ()
 
     def _split(self) -> None:
         found = [part for pair in self._integrands() for part in self._parts(*pair)]
-        if len(_directions(found)) > MAX_TERMS and not self.is_joint:
-            self.is_joint = True
+        if len(_directions(found)) > MAX_TERMS and self.joining is not Joining.ALWAYS:
+            self.joining = Joining.ALWAYS
             return self._split()
         if len(_directions(found)) > MAX_TERMS:
             raise UnsupportedExpression(
@@ -91,9 +109,14 @@ class SplitForm:
 
     def _parts(self, scalar: Expr, region: Region) -> list[tuple[Group, Part]]:
         with suppress(TooManyTerms):
+            if self.joining is Joining.IF_SHORTER and self._separator.is_shorter_whole(scalar):
+                self.is_shortened = True
+                raise TooManyTerms
             found = list(self._multiplied_out(scalar, region))
-            has_factors = any(key[2] is not None for key, _ in found)
-            if len(_directions(found)) <= MAX_TERMS and not (self.is_joint and has_factors):
+            is_joined = self.joining is Joining.ALWAYS and any(
+                key[2] is not None for key, _ in found
+            )
+            if len(_directions(found)) <= MAX_TERMS and not is_joined:
                 return found
         return [self._whole(Summand(ONE, 1.0, scalar, None), region)]
 
@@ -140,10 +163,10 @@ class SplitForm:
         """The summand with all its coefficients as one factor."""
         integrand = summand.integrand
         integrand = integrand if summand.inseparable is None else summand.inseparable * integrand
-        sampled, text = integrand, f"the integrand {self._separator.translate.show(integrand):.80}"
+        sampled, text = integrand, f"an integrand on {region.label}"
         if shape := self.state.shape:
             sampled = pulled_back(integrand, region, [shape.on(region.mesh).general])
-            text += " on the moved mesh"
+            text += " of the moved mesh"
         joint = Joint.of_integrand(sampled, extent(region.mesh), text)
         return (summand.coefficient, summand.weight, joint), (integrand, region)
 

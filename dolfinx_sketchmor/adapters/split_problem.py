@@ -33,7 +33,7 @@ from .points import PointLoads
 from .reference import Reference
 from .sampling import Expanded
 from .space import Space
-from .split_form import SplitForm
+from .split_form import Joining, SplitForm
 from .splitting.scalarize import lowered
 from .splitting.separate import MAX_TERMS
 from .splitting.translate import Dependence
@@ -42,7 +42,7 @@ from .state import State, data_label
 
 @dataclass(frozen=True)
 class Arguments:
-    """Those of `ParametricForms`, in containers that the user cannot change any more."""
+    """Those of `ParametricForms`, and then how to read them so that a stored file fits."""
 
     a: Any
     L: Any
@@ -56,6 +56,8 @@ class Arguments:
     data: Any
     shape: Any
     point_loads: list[Any]
+    cell_names: Any = None
+    joining: Joining = Joining.IF_SHORTER
 
 
 class SplitProblem:
@@ -67,11 +69,11 @@ class SplitProblem:
         cancellations: A check of round-off for each form.
         data: What was read besides the parameters.
         reference: The untouched forms and conditions.
-        again: Reads the same arguments with other names for the cells.
+        again: Reads the same arguments with some `Arguments` changed.
     """
 
-    def __init__(self, given: Arguments, names: Any = None) -> None:
-        self.space = space = Space(function_spaces(given.a), names)
+    def __init__(self, given: Arguments) -> None:
+        self.space = space = Space(function_spaces(given.a), given.cell_names)
         PETSc.garbage_cleanup(space.comm)
         self.constants = ParameterConstants(given.parameters)
         meshes = Meshes((block.V.mesh for block in space.blocks), given.entity_maps)
@@ -95,30 +97,31 @@ class SplitProblem:
         may_adapt = not isinstance(self._stability, Coefficients)
         self.norm = Norm(given.inner_product, self._a, state, self.data, may_adapt)
         self._require_all_used()
-        self._split_forms()
+        self._split_forms(given.joining)
         self.reference = self._reference()
         self.again = partial(_again, given, self.reference, self.constants.current())
 
     def _forms(self) -> list[BlockForm]:
         return [self._a, *(form for form in (self._L, *self._outputs.forms) if form.pieces)]
 
-    def _split_forms(self) -> None:
+    def _split_forms(self, joining: Joining) -> None:
         forms = self._forms()
         with progress_bar("set-up", total=len(forms) + 1, unit="form") as bar:
             self._splits: dict[BlockForm, SplitForm] = {}
             for form in forms:
                 bar.set_postfix_str(form.name)
-                self._split(form)
+                self._split(form, joining)
                 for piece in form.pieces:
                     self.data.add_terminals(form.name, piece.form)
                 bar.update()
             self.cancellations = [Cancellation(split) for split in self._splits.values()]
+            self.is_shortened = any(split.is_shortened for split in self._splits.values())
             bar.set_postfix_str("inner_product")
             self.inner_product = self.norm.build(self._layout)
             bar.update()
 
-    def _split(self, form: BlockForm, is_joint: bool = False) -> None:
-        split = SplitForm(form, self.state, is_joint)
+    def _split(self, form: BlockForm, joining: Joining) -> None:
+        split = SplitForm(form, self.state, joining)
         form.compiled()
         split.assemble(find_signs=form is self._a)
         check_split(split)
@@ -224,7 +227,7 @@ class SplitProblem:
             try:
                 return self.interpolation(mu_train, tol)
             except Exploded as error:
-                self._split(error.split.form, is_joint=True)
+                self._split(error.split.form, Joining.ALWAYS)
 
     def _weighed(self, found: InterpolatedForms, mu_train: np.ndarray) -> AffineSystem:
         system, notes = self._system(found.terms, found.expanded, self.inner_product), {}
@@ -288,6 +291,6 @@ class SplitProblem:
         return null_space.with_zero_means(system, space, self.state.meshes, vectors)
 
 
-def _again(given: Arguments, reference: Reference, mu: np.ndarray, names: Any) -> SplitProblem:
+def _again(given: Arguments, reference: Reference, mu: np.ndarray, **changes: Any) -> SplitProblem:
     with reference.data.as_read(), reference.state.constants.holding(mu):
-        return SplitProblem(given, names)
+        return SplitProblem(replace(given, **changes))

@@ -26,6 +26,7 @@ from ..online.parts import ModelParts
 from ..system.affine import AffineSystem
 from ..system.snapshots import SnapshotSolver
 from .space import Space
+from .split_form import Joining
 from .split_problem import SplitProblem
 from .writers import write_series
 
@@ -50,6 +51,7 @@ class StationaryProblem(Problem):
             self._system = split.separable_system()
         # It holds a second copy of every matrix, so it stays only if fitting needs it.
         self._split = None if is_separable and not split.norm.weighs_fields else split
+        self.is_shortened = split.is_shortened
         self.data, self._reference, self._again = split.data, split.reference, split.again
 
     @property
@@ -72,7 +74,10 @@ class StationaryProblem(Problem):
         return other
 
     def with_cell_names(self, names: Any) -> StationaryProblem:
-        return StationaryProblem(self._again(names))
+        return StationaryProblem(self._again(cell_names=names))
+
+    def multiplied_out(self) -> StationaryProblem:
+        return StationaryProblem(self._again(joining=Joining.IF_TOO_LONG))
 
     def fitted(self, mu_train: np.ndarray, tol: float) -> StationaryProblem:
         self._check_training_set(mu_train, tol)

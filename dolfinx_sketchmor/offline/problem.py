@@ -105,6 +105,7 @@ class Problem(Protocol):
 
     `fit` is the training set and the `tol` that it was fitted to, if that made a difference.
     `methods` has the `Method` that trains it for each value of the option `method`.
+    `is_shortened` says whether it has fewer terms than `multiplied_out` would.
     """
 
     comm: MPI.Comm
@@ -112,6 +113,7 @@ class Problem(Protocol):
     parameters: Parameters
     methods: Mapping[str, Any]
     fit: tuple[np.ndarray, float] | None = None
+    is_shortened: bool = False
 
     @property
     def system(self) -> AffineSystem:
@@ -122,6 +124,9 @@ class Problem(Protocol):
 
     def with_cell_names(self, names: Any) -> Problem:
         """The same, not yet fitted, with the cells named as `Cells.renamed` says."""
+
+    def multiplied_out(self) -> Problem:
+        """The same, not yet fitted, with the terms that earlier formats were stored for."""
 
     def fitted(self, mu_train: np.ndarray, tol: float) -> Problem:
         """The problem with what depends on a training set settled."""

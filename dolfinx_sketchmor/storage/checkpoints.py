@@ -33,7 +33,7 @@ class Checkpoints:
         """A new run from the user's `vectors`, if any; or this very run as it left the folder."""
         stored = folders.stored_request(self.folder, problem) if self.folder else None
         if self.folder and stored:
-            problem = folders.with_stored_cells(self.folder, problem)
+            problem = folders.as_stored(self.folder, problem)
         elif self.folder:
             require_shared_and_writable(problem.comm, self.folder)
         given = function_measures(problem.comm, problem.space.numbering, vectors) if vectors else []

@@ -177,7 +177,14 @@ def _fingerprint(problem: Problem, version: int) -> dict[str, Any]:
         "operator": of_sum(system.operator, map(of_matrix, system.operator.tensors)),
         "load": of_sum(system.load, loads),
         "outputs": outputs,
-    }
+    } | ({"shortened": True} if problem.is_shortened else {})
+
+
+def with_terms_of(problem: Problem, theirs: Any) -> Problem:
+    """The problem with its integrands multiplied out, if they were for a stored fingerprint."""
+    if not problem.is_shortened or (isinstance(theirs, dict) and theirs.get("shortened")):
+        return problem
+    return problem.multiplied_out()
 
 
 def _without_tables(coefficients: Coefficients) -> Coefficients:

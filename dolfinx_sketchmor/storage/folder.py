@@ -37,7 +37,7 @@ from .vector_files import read_vectors, stored_cell_names, write_vectors
 
 INDEX = "reduction.npz"
 KIND = "reduction"
-VERSION = 4
+VERSION = 5
 # Spelled out, so that a new or renamed attribute cannot change the format by accident.
 _SETTINGS = (
     *("tol", "max_size", "method", "projection", "embedding", "sketch_size", "seed"),
@@ -164,8 +164,8 @@ def _request(archive: Archive, problem: Problem) -> Request:
     return Request(mu_train, settings, fit, given, steps, archive.version)
 
 
-def with_stored_cells(folder: Path, problem: Problem) -> Problem:
-    """The problem with its cells named as in `folder`, if it has them there in another order."""
+def as_stored(folder: Path, problem: Problem) -> Problem:
+    """The problem as it was read for `folder`: with those names for its cells, and those terms."""
     comm, count = problem.comm, problem.space.cells.digest[-1]
     with collectively(comm), read_archive(folder / INDEX, KIND, VERSION) as archive:
         theirs = archive.header["fingerprint"]
@@ -181,6 +181,7 @@ def with_stored_cells(folder: Path, problem: Problem) -> Problem:
         if archive.version > 1:
             index = check_index(archive.header["cells"])
             require_number("the grid of its cells", index["grid"], positive=True)
+    problem = fingerprints.with_terms_of(problem, theirs)
     if comm.bcast(is_same) or (names := stored_cell_names(folder, problem, index)) is None:
         return problem
     return problem.with_cell_names(names)
@@ -200,9 +201,7 @@ def load(folder: Path, problem: Problem) -> tuple[Training, ModelParts | None]:
     _has_index(problem.comm, folder)
     request = _read_request(folder, problem)
     mu_train, settings = request.mu_train, request.settings
-    problem = with_stored_cells(folder, problem).fitted(
-        *(request.fit or (mu_train, settings.fit_tol))
-    )
+    problem = as_stored(folder, problem).fitted(*(request.fit or (mu_train, settings.fit_tol)))
     comm, numbering = problem.comm, problem.space.numbering
     ours = fingerprint(problem, request.version)
     with collectively(comm), read_archive(folder / INDEX, KIND, VERSION) as archive:

@@ -14,7 +14,7 @@ import numpy as np
 from ..distributed.arrays import destroying, multiply, scaled, symmetries, to_local, to_mat
 from ..distributed.ranks import summed
 from ..formulas.coefficients import Coefficients
-from ..formulas.expressions import ZERO, Expression
+from ..formulas.expressions import ZERO, Expression, ordered_nodes
 from ..online.conditions import Conditions
 from ..online.outputs import CONSTANT, LINEAR, QUADRATIC, Places
 from ..parameters.names import Parameters
@@ -89,7 +89,11 @@ class AffineSystem:
             with destroying(to_mat(comm, term.values)) as (matrix,):
                 constrained.append(replace(term, values=scaled(matrix, free)))
                 load += _lifted_loads(term, matrix, lifting, free)
-        constrained, load = shorten(comm, constrained), shorten(comm, load)
+        # Two terms often map a lifting to proportional vectors, up to round-off that varies with
+        # the ranks. Among the many of an interpolant, some would merge here and not there.
+        nodes = ordered_nodes(term.coefficient for term in lifting)
+        load = shorten(comm, load, by_tensors=all(node.op != "entry" for node in nodes))
+        constrained = shorten(comm, constrained)
         if not constrained:
             raise ValueError(
                 "a is zero on the dofs that bcs leave free. Check its coefficients and bcs."

@@ -98,12 +98,13 @@ class AffineSum:
         return "\n".join(lines) or "0"
 
 
-def shorten(comm: MPI.Comm, terms: list[LocalTerm]) -> list[LocalTerm]:
-    """The same sum without zero terms, proportional tensors or linearly dependent θ."""
+def shorten(comm: MPI.Comm, terms: list[LocalTerm], by_tensors: bool = True) -> list[LocalTerm]:
+    """The same sum without zero terms, linearly dependent θ, or optionally proportional tensors."""
     while True:
         count = len(terms)
         terms = [term for term in terms if any_rank(comm, entries(term.values).any())]
-        terms = _merge_dependent_coefficients(_merge_proportional_tensors(comm, terms))
+        terms = _merge_proportional_tensors(comm, terms) if by_tensors else terms
+        terms = _merge_dependent_coefficients(terms)
         if len(terms) == count:
             return terms
 

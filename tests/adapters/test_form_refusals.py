@@ -9,10 +9,17 @@ import pytest
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from form_cases import COMM, arguments, square
-from problems import COMPLEX, block_measure, constant, side_dofs
+from problems import COMPLEX, block_measure, bottom_measure, constant, side_dofs
 from ufl import dS, ds, dx, grad, inner
 
-from dolfinx_sketchmor import DirichletProfile, ParametricForms, PointValue, SketchedReducedBasis
+from dolfinx_sketchmor import (
+    DirichletProfile,
+    ParametricForms,
+    Piecewise,
+    PointLoad,
+    PointValue,
+    SketchedReducedBasis,
+)
 
 
 @cache
@@ -32,15 +39,12 @@ def sound():
     return SimpleNamespace(**locals())
 
 
-def many_terms(s):
-    c = constant(s.domain, np.ones(8))
-    wave = sum(c[i] * ufl.sin((i + 1) * s.x[0]) for i in range(8))
-    return {"L": inner(wave**12, s.v) * dx(degree=1), "parameters": {"k": s.k, "c": c}}
-
-
 def long_series(s):
     terms = [ufl.sin(i * s.k) * s.x[0] ** i for i in range(1, 1100)]
-    return {"L": inner(sum(sum(terms[start::30]) for start in range(30)), s.v) * dx}
+    first, second = (
+        sum(sum(own[start::30]) for start in range(30)) for own in (terms[::2], terms[1::2])
+    )
+    return {"L": inner(first, s.v) * dx + inner(second, s.v) * ds}
 
 
 def not_finite(s):
@@ -53,31 +57,126 @@ def profile(s, value, dofs=None):
     return {"bcs": [DirichletProfile(value, s.dofs if dofs is None else dofs, s.V)]}
 
 
-def harmonic_mean(s):
-    kappa = 1 + s.k * fem.Function(fem.functionspace(s.domain, ("DG", 0)))
-    return {"L": inner(1 / (kappa("+") + kappa("-")), s.v("+")) * dS}
+def material(s, function=None, tags=None):
+    kappa = fem.Function(fem.functionspace(s.domain, ("DG", 0))) if function is None else function
+    piecewise = Piecewise(kappa, tags or s.blocks.subdomain_data())
+    return {
+        "a": kappa * s.options["a"].integrals()[0].integrand() * dx,
+        "parameters": {"k": s.k, "kappa": piecewise},
+    }
+
+
+def uneven(s):
+    kappa = fem.Function(fem.functionspace(s.domain, ("DG", 0)))
+    kappa.interpolate(lambda x: x[0])
+    return material(s, kappa)
+
+
+def with_data(s, value):
+    return {"L": inner(s.f, s.v) * dx, "data": {s.f: value}}
+
+
+def two_blocks(s, **changes):
+    p, q = arguments(s.other)
+    a = [[s.options["a"], inner(p, s.v) * dx], [None, inner(p, q) * dx]]
+    return {"a": a, "L": [s.options["L"], None]} | changes
+
+
+def mixed_space(s, term):
+    W = ufl.MixedFunctionSpace(s.V, s.other)
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    return {"a": (s.k * inner(u, v) + inner(p, q) + inner(term(u, p), v)) * dx}
+
+
+def on_a_submesh(s):
+    part, *_ = mesh.create_submesh(s.domain, 2, s.blocks.subdomain_data().find(1))
+    return {"L": inner(fem.Function(fem.functionspace(part, ("P", 1))), s.v) * s.blocks(1)}
+
+
+def free_plate(s):
+    u, v = arguments(fem.functionspace(s.domain, ("P", 1, (2,))))
+    a = inner(ufl.sym(grad(u)), grad(v)) * dx
+    return {"a": a, "L": 0, "bcs": [], "shape": ufl.as_vector([s.k * s.x[0], s.x[1]])}
+
+
+class MultiPointConstraint:
+    """Has the name of the class in dolfinx_mpc."""
 
 
 REFUSED = {
     "a is linear in a test function": lambda s: {"a": s.options["L"]},
-    "a is a Form.*not the result of fem.form": lambda s: {"a": fem.form(s.options["a"])},
-    "a is a list.*mixed element": lambda s: {"a": [[s.options["a"]]]},
+    "a is a compiled Form.*not the result of fem.form": lambda s: {"a": fem.form(s.options["a"])},
+    r"a\[0\]\[0\] is a compiled Form": lambda s: {"a": [[fem.form(s.options["a"])]]},
+    "a is a list, but no square table": lambda s: {"a": [s.options["a"]]},
+    "a has rows of different lengths": lambda s: {"a": [[s.options["a"], None], [None]]},
+    r"a has no form in the blocks \[1\]": lambda s: {"a": [[s.options["a"], None], [None, None]]},
+    "a is not linear: some of its terms lack": lambda s: mixed_space(s, lambda u, p: p + 1),
+    "a is not linear: .* or have two": lambda s: mixed_space(s, lambda u, p: u * p),
+    "L does not fit the 2 blocks": lambda s: two_blocks(s, L=[s.options["L"]]),
+    r"L\[1\] has a trial or test function of another space than block 1": lambda s: two_blocks(
+        s, L=[None, s.options["L"]]
+    ),
+    "inner_product couples two blocks": lambda s: two_blocks(
+        s, inner_product=[[None, two_blocks(s)["a"][0][1]], [None, None]]
+    ),
+    r"outputs\['s'\] .*the blocks \[0, 1\] share.*clone": lambda s: {
+        "a": [[s.options["a"], None], [None, s.mass * dx]],
+        "L": [s.options["L"]] * 2,
+        "outputs": {"s": s.u * dx},
+    },
+    "L is bilinear. If this is an eigenproblem": lambda s: {"L": s.mass * dx},
+    "L involves another mesh.*entity_maps": on_a_submesh,
+    "entity_maps is": lambda s: {"entity_maps": {s.domain: [0]}},
+    r"bcs\[0\] is a multi-point constraint": lambda s: {"bcs": [MultiPointConstraint()]},
+    "parameters is a multi-point constraint": lambda s: {"parameters": MultiPointConstraint()},
+    r"nullspace\[0\] is zero": lambda s: {"nullspace": [s.f]},
+    r"nullspace\[0\] .*is not a solution": lambda s: {
+        "nullspace": [cases.function(s.V, lambda x: x[0])]
+    },
+    r"nullspace\[0\] is a Function of another space": lambda s: {
+        "nullspace": [fem.Function(s.other)]
+    },
+    "hardly any load is compatible.*Real multiplier": lambda s: {
+        "a": s.options["a"] + inner(s.u.dx(0), s.v) * dx,
+        "bcs": [],
+    },
+    r"parameters\['kappa'\] is a Piecewise without a DG0": lambda s: material(s, s.f),
+    "tags do not mark the cells": lambda s: material(
+        s, tags=bottom_measure(s.domain).subdomain_data()
+    ),
+    "is not constant on the tag": uneven,
+    "data must map": lambda s: {"data": [s.f]},
+    r"data\[f\] has a function as its value": lambda s: with_data(s, lambda x: x[0]),
+    r"data\[f\] has the value .* of shape \(2,\)": lambda s: with_data(s, s.k * s.x),
+    "data defines a Function in terms of itself": lambda s: with_data(s, s.k * s.f),
+    r"data\[f\] is a Function that a, L, bcs and outputs do not use": lambda s: {
+        "data": {s.f: s.k}
+    },
+    "inner_product depends on the parameters, ": lambda s: (
+        with_data(s, s.k) | {"inner_product": s.f * s.mass * dx}
+    ),
+    r"shape has the value .* Pass an expression of shape \(2,\)": lambda s: {"shape": s.k * s.x[0]},
+    "shape contains a Function of data": lambda s: with_data(s, s.k) | {"shape": s.f * s.x},
+    "a is on cells that shape folds": lambda s: {"shape": ufl.as_vector([-s.k * s.x[0], s.x[1]])},
+    "leave a rotation free, which changes with shape": free_plate,
+    r"point_loads\[0\] must be a PointLoad": lambda s: {"point_loads": [(s.v, (0.5, 0.5), 1)]},
+    r"point_loads\[0\] has the magnitude x\[0\]": lambda s: {
+        "point_loads": [PointLoad(s.v, (0.5, 0.5), s.x[0])]
+    },
+    r"point_loads\[0\] has the point .* outside": lambda s: {
+        "point_loads": [PointLoad(s.v, (2, 0), 1)]
+    },
     "a is not linear": lambda s: {"a": s.k * inner(s.u**2, s.v) * dx},
     "a has a trial or test function of another": lambda s: {
         "a": s.k * inner(ufl.TrialFunction(s.other), s.v) * dx
     },
     "a is zero": lambda s: {"a": s.k * constant(s.domain, 0) * s.stiffness * dx},
-    "in V only up to a constant": lambda s: {"bcs": []},
-    "L is bilinear": lambda s: {"L": s.mass * dx},
-    "L involves another mesh": lambda s: {"L": inner(constant(square(2), 1), s.v) * dx(s.domain)},
     "L is not finite on dx": not_finite,
     r"L integrates over dx\(7\).*marks nothing": lambda s: {"L": inner(1, s.v) * s.blocks(7)},
-    r"L multiplies out.*limit is 1000.*c\[0\]": many_terms,
     "L uses two sets of tags": lambda s: {
         "L": inner(1, s.v) * s.blocks(1) + inner(2, s.v) * block_measure(s.domain)(2)
     },
     "L expands to more than the limit of 1000": long_series,
-    "L contains .*k.*both sides": harmonic_mean,
     r"parameters declares \['idle'\]": lambda s: {
         "parameters": {"k": s.k, "idle": constant(s.domain, 1)}
     },
@@ -88,15 +187,13 @@ REFUSED = {
     r"bcs\[0\] is on another function space": lambda s: {
         "bcs": [fem.dirichletbc(fem.Function(s.other), side_dofs(s.other, 0, 0))]
     },
-    r"bcs\[0\] contains sin\(k \* x\[1\]\)": lambda s: profile(s, ufl.sin(s.k * s.x[1])),
     r"bcs\[0\] has the value .* of shape \(2,\)": lambda s: profile(s, s.k * s.x),
     r"bcs\[0\] .*quantity of facets": lambda s: profile(s, s.k * ufl.FacetNormal(s.domain)[0]),
     r"bcs\[0\] has a function as its value": lambda s: profile(s, lambda x: x[0]),
     r"bcs\[0\] has dofs that are not": lambda s: profile(s, s.k, [10**6] * (COMM.rank == 0)),
     "outputs must map": lambda s: {"outputs": [s.u * dx]},
     r"outputs\['s'\] is not a linear or bilinear": lambda s: {"outputs": {"s": s.f * dx}},
-    r"outputs\['s'\] is not linear.*quadratic": lambda s: {"outputs": {"s": s.u * s.u * dx}},
-    r"outputs\['s'\] is not linear.*lack": lambda s: {"outputs": {"s": (s.u - s.f) * dx}},
+    r"outputs\['s'\] is neither linear nor quadratic": lambda s: {"outputs": {"s": s.u**3 * dx}},
     "outside the mesh": lambda s: {"outputs": {"s": PointValue(s.u, (0.5, 1.001))}},
     "Pass 2 coordinates": lambda s: {"outputs": {"s": PointValue(s.u, 0.5)}},
     "Pass the scalar trial": lambda s: {"outputs": {"s": PointValue(s.u.dx(0), (0.5, 0.5))}},
@@ -122,15 +219,6 @@ if COMM.size > 1:
 def test_refusal(message):
     with pytest.raises(ValueError, match=message):
         ParametricForms(**sound().options | REFUSED[message](sound()))
-
-
-def test_the_pressure_of_an_enclosed_flow_is_refused():
-    stokes = cases.stokes()
-    V, _ = stokes.V.sub(0).collapse()
-    walls = cases.subspace_dofs(stokes.V.sub(0), V, (0, 0), (0, 1), (1, 0), (1, 1))
-    bcs = [fem.dirichletbc(fem.Function(V), walls, stokes.V.sub(0))]
-    with pytest.raises(ValueError, match=r"in V\.sub\(1\) only up to a constant"):
-        ParametricForms(stokes.a, 0, {"viscosity": stokes.parameters["viscosity"]}, bcs=bcs)
 
 
 def test_single_precision_is_refused():

@@ -16,7 +16,7 @@ from ...system.terms import LocalTerm
 from ..guard import interpolation_error
 from ..regions import Region
 from ..sampling import Expanded, Sampler
-from ..split_form import SplitForm
+from ..split_form import Joining, SplitForm
 from ..splitting.joint import Factor, Joint
 from ..splitting.scalarize import reading
 from ..splitting.separate import MAX_TERMS
@@ -97,7 +97,7 @@ class Interpolation:
         expansions = {factor: item.expansion for factor, item in interpolants.items()}
         terms = {}
         for split in self._splits:
-            may_join = split.factors and not split.is_joint
+            may_join = split.factors and split.joining is not Joining.ALWAYS
             # Merging seldom saves much, so far too many terms are not even assembled.
             if may_join and split.count(expansions) > 2 * MAX_TERMS:
                 raise Exploded(split)

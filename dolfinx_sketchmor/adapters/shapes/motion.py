@@ -1,6 +1,7 @@
 """The map of one mesh: as a Function, and as a few affine pieces if it is that."""
 
 from functools import cached_property
+from typing import Any
 
 import basix
 import numpy as np
@@ -137,12 +138,14 @@ class Motion:
             scalars = (separator.scalarize(tensor, i) for i in np.ndindex(tensor.ufl_shape))
             return list(map(separator.translate, scalars))
 
-        shift, F = ufl.as_vector(self._symbols(values[:d])), self._matrix(values[d : d + d * d])
+        # A sum cancels against its own inverse only as one opaque factor.
+        entries = values[d : d + d * d].reshape(d, d).copy()
+        if any(all(entry is ZERO for entry in entries[half]) for half in _triangles(d)):
+            entries[np.diag_indices(d)] = list(map(_opaque, entries.diagonal()))
+        shift, F = ufl.as_vector(self._symbols(values[:d])), self._matrix(entries.ravel())
         tangential = self._matrix(values[d + d * d :]) if self._is_manifold else None
         adjugate, (volume,) = map(formulas, adjugate_and_volume(F, tangential))
-        # As one opaque factor, a sum cancels against its own inverse.
-        is_sum = len(Expander().expand(volume)) > 1
-        (symbol,) = self._symbols([apply("abs", volume) if is_sum else volume])
+        (symbol,) = self._symbols([_opaque(volume)])
         position = ufl.dot(F, ufl.SpatialCoordinate(self.mesh)) + shift
         mapping = Map(position, F, self._matrix(adjugate), symbol, is_affine=True)
         return PullBack(mapping, self.mesh, separator.scalarize), volume
@@ -155,6 +158,14 @@ class Motion:
         found = [self._separator.translate.symbol(own, self.mesh.ufl_domain()) for own in formulas]
         self.symbols.update(found)
         return found
+
+
+def _triangles(dim: int) -> tuple[Any, Any]:
+    return np.triu_indices(dim, 1), np.tril_indices(dim, -1)
+
+
+def _opaque(formula: Expression) -> Expression:
+    return apply("real", formula) if len(Expander().expand(formula)) > 1 else formula
 
 
 def _added(total: np.ndarray, coefficient: Expression, values: np.ndarray, dim: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -22,10 +23,11 @@ from ...system.terms import LocalTerm, shorten
 from ..constants import ParameterConstants
 from ..expressions import as_expression
 from ..meshes import Meshes, extent
+from ..round_off import flushed
 from ..sampling import Expanded
 from ..splitting.scalarize import UnsupportedExpression, reading
 from ..splitting.separate import Separator
-from ..varying.function import Interpolated, Terms
+from ..varying.function import Interpolated, Terms, as_functions
 from .motion import Motion
 
 _FOLDS = (
@@ -145,9 +147,8 @@ class _Follower(Motion):
             )
         self.is_smooth = parent.is_smooth
         if parent.terms is not None:
-            self.terms = [(coefficient, self.function.copy()) for coefficient, _ in parent.terms]
-            for (_, own), (_, g) in zip(self.terms, parent.terms, strict=True):
-                own.x.array[:] = self.follow(g.x.array)
+            terms = (LocalTerm(theta, self.follow(g.x.array)) for theta, g in parent.terms)
+            self.terms = as_functions(terms, self.function)
 
     def follow(self, array: np.ndarray) -> np.ndarray:
         """The entries of its Function, from those of the parent's."""
@@ -160,13 +161,11 @@ def _size(mesh: Mesh) -> tuple[int, int]:
 
 def _independent(terms: Terms, like: fem.Function) -> Terms:
     """With independent θ, each g is continuous even if the map is written piece by piece."""
-    comm, result = like.function_space.mesh.comm, []
-    for term in shorten(comm, [LocalTerm(c, g.x.array.real) for c, g in terms]):
-        if largest(comm, term.values) == np.inf:
-            raise UnsupportedExpression("is not finite at some nodes of the mesh. Check it.")
-        result.append((term.coefficient, like.copy()))
-        result[-1][1].x.array[:] = term.values
-    return result
+    comm = like.function_space.mesh.comm
+    if any(largest(comm, g.x.array) == np.inf for _, g in terms):
+        raise UnsupportedExpression("is not finite at some nodes of the mesh. Check it.")
+    merged = shorten(comm, [LocalTerm(theta, g.x.array.real) for theta, g in terms])
+    return as_functions((replace(term, values=flushed(comm, term.values)) for term in merged), like)
 
 
 def _keeps_cells(F: np.ndarray, dim: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """All the coefficients of an integrand as one factor, for when multiplying out will not do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ufl.core.expr import Expr
 
@@ -13,7 +13,7 @@ class Joint:
     """Scalars f₁(x, μ), f₂(x, μ), … that are interpolated together, and so share their terms."""
 
     components: tuple[Expr, ...]
-    text: str
+    text: str = field(compare=False)
 
     @classmethod
     def of_integrand(cls, integrand: Expr, length: float, text: str) -> "Joint":

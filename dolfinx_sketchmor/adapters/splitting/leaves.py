@@ -36,6 +36,16 @@ def position_of(leaf: Expr) -> tuple[int, tuple[int, ...]]:
     return order, tuple(map(int, indices))
 
 
+def leaves_of(scalar: Expr) -> set[Expr]:
+    """All its leaves."""
+    seen, waiting = {scalar}, [scalar]
+    while waiting:
+        if terminal_of(node := waiting.pop()) is None:
+            waiting += (new := set(node.ufl_operands) - seen)
+            seen |= new
+    return {node for node in seen if terminal_of(node) is not None}
+
+
 def reshaped(scalars: list[Expr], shape: tuple[int, ...]) -> Expr:
     """The tensor with these components, the last index running fastest."""
     if not shape:

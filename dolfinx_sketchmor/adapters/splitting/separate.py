@@ -14,12 +14,14 @@ from ufl.core.expr import Expr
 from ...formulas.expressions import ONE, ZERO, Expression, apply, number, split_number
 from ...formulas.relations import Expander
 from ...parameters.names import Parameters
-from .leaves import terminal_of, with_terminal
+from .leaves import leaves_of, terminal_of, with_terminal
 from .scalarize import Scalarizer, UnsupportedExpression
 from .translate import Dependence, Translator
 
 MAX_TERMS = 1000
 _MAX_PRODUCTS = 20_000
+# Each interpolated summand costs several terms, and each product some code to compile.
+_MANY_SUMMANDS, _MANY_PRODUCTS = 6, 500
 
 # A sorted tuple of factor numbers, with its coefficient.
 Polynomial = dict[tuple[int, ...], Expression]
@@ -55,6 +57,28 @@ class Separator:
         """The summands of a scalar expression that came from `scalarize`."""
         return self._summands(self._polynomial(scalar))
 
+    def is_shorter_whole(self, scalar: Expr) -> bool:
+        """Whether many summands must be interpolated, and one of them in all the parameters."""
+        polynomial = self._polynomial(scalar)
+        summands = {
+            (self._expander.direction(coefficient)[1], mixed)
+            for monomial, coefficient in polynomial.items()
+            if (mixed := self._mixed(monomial))
+        }
+        if len(summands) < _MANY_SUMMANDS and len(polynomial) < _MANY_PRODUCTS:
+            return False
+        everything = self._parameters_in(scalar)
+        return any(self._parameters_in(self._product(mixed)) == everything for _, mixed in summands)
+
+    def _parameters_in(self, node: Expr) -> set[Expr]:
+        leaves = (leaf for leaf in leaves_of(node) if self._has_parameter(leaf))
+        return {
+            own if (own := terminal_of(leaf)) in self.translate.varying else leaf for leaf in leaves
+        }
+
+    def _mixed(self, monomial: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(index for index in monomial if self._has_parameter(self._factors[index]))
+
     def _summands(self, polynomial: Polynomial) -> list[Summand]:
         groups: dict[tuple[Expression, tuple[int, ...]], list[tuple[complex, Expr]]] = {}
         for monomial, coefficient in sorted(polynomial.items()):
@@ -65,7 +89,7 @@ class Separator:
                 front, rest = split_number(coefficient)
                 self._representatives[direction] = scale / front, rest
             unit, representative = self._representatives[direction]
-            mixed = tuple(i for i in monomial if self._has_parameter(self._factors[i]))
+            mixed = self._mixed(monomial)
             product = self._product(tuple(i for i in monomial if i not in mixed))
             groups.setdefault((representative, mixed), []).append((scale / unit, product))
         summands = []

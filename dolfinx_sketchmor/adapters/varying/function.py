@@ -1,7 +1,7 @@
 """A Function that stands for the interpolant of a formula in x and the parameters."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property
 
 import basix
@@ -16,18 +16,19 @@ from ...distributed.arrays import SCALAR
 from ...distributed.ranks import largest
 from ...formulas.coefficients import Coefficients
 from ...formulas.expressions import Expression
+from ...system.terms import LocalTerm
 from ..expressions import CompiledExpression, with_coordinates_of
 from ..regions import Region
+from ..round_off import flushed, without_round_off
 from ..space import by_field, fields_of, subfunction
 from ..splitting.joint import Joint
-from ..splitting.leaves import reshaped
 from ..splitting.scalarize import UnsupportedExpression, deep_recursion, lowered
 from ..splitting.separate import Separator, TooManyTerms
 
 Terms = list[tuple[Expression, fem.Function]]
 # Rewrites a value for a space so that interpolating it gives the dofs on the moved mesh.
 Unmove = Callable[[Expr, fem.FunctionSpace], Expr]
-_Filler = Callable[[fem.Function], None]
+_Filler = Callable[[fem.Function], np.ndarray]
 
 
 class Interpolated:
@@ -58,7 +59,7 @@ class Interpolated:
         scalars = {i: separator.scalarize(value, i) for i in np.ndindex(value.ufl_shape)}
         self.factor = Joint(tuple(dict.fromkeys(scalars.values())), text)
         try:
-            self.terms = self._separated(scalars, separator)
+            self.terms = self._separated(scalars, separator, is_moved=unmove is not None)
         except TooManyTerms:
             self.terms = None
         if self.terms is None and self._fill is None:
@@ -68,7 +69,7 @@ class Interpolated:
             )
 
     def _separated(
-        self, scalars: dict[tuple[int, ...], Expr], separator: Separator
+        self, scalars: dict[tuple[int, ...], Expr], separator: Separator, is_moved: bool
     ) -> Terms | None:
         fields: dict[Expression, np.ndarray] = {}
         shape = self._value.ufl_shape
@@ -78,30 +79,34 @@ class Interpolated:
                     return None
                 field = fields.setdefault(summand.coefficient, np.zeros(shape, object))
                 field[component] += summand.weight * summand.integrand
-        terms = []
-        for coefficient, field in fields.items():
-            function = fem.Function(self.function.function_space, dtype=SCALAR)
-            value = ufl.as_tensor(field.tolist()) if shape else field.item()
-            self._compile(value)(function)
-            terms.append((coefficient, function))
-        return terms
+        comm, spare = self._V.mesh.comm, fem.Function(self.function.function_space, dtype=SCALAR)
+        fillers = {
+            theta: self._compile(
+                ufl.as_tensor(field.tolist()) if shape else ufl.as_ufl(field.item())
+            )
+            for theta, field in fields.items()
+        }
+
+        def interpolated() -> list[LocalTerm]:
+            return [LocalTerm(theta, fill(spare).copy()) for theta, fill in fillers.items()]
+
+        if not is_moved:
+            return as_functions(interpolated(), spare)
+        terms = without_round_off(comm, [self._V.mesh], interpolated)
+        return as_functions([replace(t, values=flushed(comm, t.values)) for t in terms], spare)
 
     def _compile(self, value: Expr) -> _Filler:
         """DOLFINx interpolates a mixed element only field by field."""
-        mesh, compiled = self._V.mesh, []
-        # A plain number has no mesh to compile for.
-        zero, one = (fem.Constant(mesh, SCALAR.type(number)) for number in (0, 1))
-        for V, own in by_field(value, self._V):
-            is_zero = isinstance(own, ufl.classes.Zero)
-            own = (
-                reshaped([zero] * math.prod(own.ufl_shape), own.ufl_shape) if is_zero else one * own
-            )
-            compiled.append((V, CompiledExpression(own, V.element.interpolation_points, mesh)))
+        compiled = [
+            (V, CompiledExpression(own, V.element.interpolation_points, self._V.mesh))
+            for V, own in by_field(value, self._V)
+        ]
 
-        def fill(function: fem.Function) -> None:
+        def fill(function: fem.Function) -> np.ndarray:
             for V, expression in compiled:
                 expression.interpolate_into(subfunction(function, V))
             function.x.scatter_forward()
+            return function.x.array
 
         return fill
 
@@ -136,6 +141,15 @@ class Interpolated:
         """The interpolation points, as if they were a quadrature rule."""
         points = [V.element.interpolation_points for V, _ in fields_of(self._V)]
         return Region.of_points(self._V.mesh, np.vstack(points))
+
+
+def as_functions(terms: Iterable[LocalTerm], like: fem.Function) -> Terms:
+    """From terms whose values are the owned and ghost entries of such a Function."""
+    result = []
+    for term in terms:
+        result.append((term.coefficient, like.copy()))
+        result[-1][1].x.array[:] = term.values
+    return result
 
 
 def summed_terms(terms: Terms, mu: np.ndarray) -> np.ndarray | int:

@@ -143,8 +143,8 @@ def test_subdomains_share_their_kernels(monkeypatch):
 def test_the_guard_notices_a_wrong_split(monkeypatch):
     integrals = split_form.integrals
 
-    def missing_a_cell(form, domain):
-        for integrand, region in integrals(form, domain):
+    def missing_a_cell(*arguments):
+        for integrand, region in integrals(*arguments):
             yield integrand, replace(region, entities=region.entities[COMM.rank == 0 :])
 
     monkeypatch.setattr(split_form, "integrals", missing_a_cell)
