@@ -17,7 +17,7 @@ from dolfinx import fem, mesh
 from problems import COMPLEX, Problem, always_transposing, constant, side_dofs
 from ufl import grad, inner
 
-from dolfinx_sketchmor import SketchedReducedBasis
+from dolfinx_sketchmor import ParametricForms, SketchedReducedBasis
 from dolfinx_sketchmor.online import model_file
 from dolfinx_sketchmor.storage import folder
 
@@ -40,13 +40,15 @@ def square(comm):
     return mesh.create_mesh(comm, cells[own], element, points[own])
 
 
-def stored_problem(stability=None, interpolated=False, on_cut=False):
+def stored_problem(stability=None, interpolated=False, on_cut=False, long=False):
     domain = square(MPI.COMM_WORLD)
     V = fem.functionspace(domain, ("Lagrange", 1))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
     nu, speed, inflow = (constant(domain, 1) for _ in range(3))
     source = ufl.exp(speed * x[0] / 4) if interpolated else 1 + ufl.sqrt(speed) * x[0] * x[1]
     source = source * ufl.sqrt(speed - 1.2) if on_cut else source
+    if long:  # Version 1 multiplied this out.
+        source = source * sum((speed * x[1]) ** i for i in range(6))
     return Problem(
         (nu * inner(grad(u), grad(v)) + speed * inner(x[1] * u.dx(0), v)) * ufl.dx,
         inner(source, v) * ufl.dx,
@@ -59,6 +61,26 @@ def stored_problem(stability=None, interpolated=False, on_cut=False):
     )
 
 
+def stored_blocks():
+    """The forms of blocks on two meshes, with a shape and a misfit."""
+    domain = square(MPI.COMM_WORLD)
+    facets = mesh.locate_entities_boundary(domain, 1, lambda x: np.isclose(x[1], 0))
+    edge, edge_map, *_ = mesh.create_submesh(domain, 1, facets)
+    W = ufl.MixedFunctionSpace(*(fem.functionspace(own, ("Lagrange", 1)) for own in (domain, edge)))
+    (u, m), (v, w), x = ufl.TrialFunctions(W), ufl.TestFunctions(W), ufl.SpatialCoordinate(domain)
+    nu, width, level = (constant(domain, 1) for _ in range(3))
+    ds = ufl.Measure("ds", domain, subdomain_data=mesh.meshtags(domain, 1, facets, 1))(1)
+    dx = ufl.dx(domain)
+    return ParametricForms(
+        nu * inner(grad(u), grad(v)) * dx + (inner(m, v) + inner(u, w)) * ds,
+        inner(x[0], v) * dx + inner(level, w) * ds,
+        {"nu": nu, "width": width, "level": level},
+        outputs={"misfit": (u - x[1]) ** 2 * dx, "moment": (m + nu) * ds},
+        entity_maps=[edge_map],
+        shape=[width * x[0], x[1]],
+    )
+
+
 # By name: the arguments of the problem and of the training, and whether the folder is kept too.
 CASES = {
     "minres": ({}, {"dual": "improved"}, True),
@@ -66,6 +88,7 @@ CASES = {
     "given": ({"stability": "given"}, {"projection": "sketched_galerkin"}, False),
     "interpolated": ({"interpolated": True}, {}, True),
     "transposed": ({"stability": "given"}, {"projection": "galerkin", "sketch_size": None}, True),
+    "long-interpolated": ({"interpolated": True, "long": True}, {}, True),
     "cut": ({"on_cut": True}, {}, False),
 }
 
@@ -88,9 +111,13 @@ def write(name, arguments, options, keep_folder):
     options = {"tol": 0, "max_size": 2, "reserve": 3, "sketch_size": 32} | options
     with always_transposing() if name == "transposed" else nullcontext():
         rb = SketchedReducedBasis(forms, MU_TRAIN, **options)
-    if name != "interpolated":
+    if "interpolated" not in name:
         rb.certify(0.01)
-    for path, item in [(model_path, rb.model), (folder_path, rb)][: 1 + keep_folder]:
+    save(rb, model_path, *[folder_path] * keep_folder)
+
+
+def save(rb, *paths):
+    for path, item in zip(paths, [rb.model, rb], strict=False):
         if not MPI.COMM_WORLD.allreduce(path.exists(), MPI.LOR):
             item.save(path)
             if MPI.COMM_WORLD.rank == 0:
@@ -98,5 +125,12 @@ def write(name, arguments, options, keep_folder):
 
 
 if __name__ == "__main__":
-    for name in ["minres", "cut"] if COMPLEX else ["pod", "interpolated", "transposed"]:
+    for name in ["minres", "cut"] if COMPLEX else ["pod"]:
         write(name, *CASES[name])
+    save(
+        SketchedReducedBasis(
+            stored_blocks(), MU_TRAIN, tol=0, max_size=2, reserve=3, sketch_size=32
+        ),
+        DATA / f"model_v{model_file.VERSION}_{BUILD}_blocks.npz",
+        DATA / f"blocks_v{folder.VERSION}_{BUILD}",
+    )

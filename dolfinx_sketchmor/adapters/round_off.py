@@ -1,8 +1,8 @@
 """Tells the terms that are zero but for round-off, of which a pull-back makes many.
 
 Each would cost as much as any other. Worse, it may be exactly zero on other ranks, where a stored
-reduction would then not fit. In some units a true term is as small, so the nodes are also shaken by a
-few bits, which changes round-off altogether.
+reduction would then not fit. In some units a true term is as small, so the nodes are also shaken
+by a few bits, which changes round-off altogether.
 """
 
 from collections.abc import Callable, Iterable

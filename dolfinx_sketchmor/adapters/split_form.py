@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from enum import Enum, auto
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -52,7 +53,7 @@ class SplitForm:
 
     Attributes:
         argument: The name under which the user passed the form.
-        is_shortened: Whether an integrand was left whole that could have been multiplied out.
+        shortened: The factors of integrands that were left whole, but could be multiplied out.
         separable: The terms whose θ was found exactly, once `assemble` has run.
         factors: Each factor that is not separable, with the regions where it is integrated.
     """
@@ -60,7 +61,7 @@ class SplitForm:
     def __init__(self, form: BlockForm, state: State, joining: Joining) -> None:
         self.form, self.argument, self.comm = form, form.name, form.space.comm
         self.state, self._separator, self.joining = state, state.separator, joining
-        self.is_shortened = False
+        self.shortened: set[Factor | None] = set()
         self.separable: list[LocalTerm] = []
         self._groups: dict[Group, list[Part]] = {}
         self._groups_of: dict[Factor | None, list[Group]] = defaultdict(list)
@@ -108,17 +109,19 @@ class SplitForm:
                 self._add_factor(factor, part[1])
 
     def _parts(self, scalar: Expr, region: Region) -> list[tuple[Group, Part]]:
+        whole = partial(self._whole, Summand(ONE, 1.0, scalar, None), region)
         with suppress(TooManyTerms):
             if self.joining is Joining.IF_SHORTER and self._separator.is_shorter_whole(scalar):
-                self.is_shortened = True
-                raise TooManyTerms
+                key, part = whole()
+                self.shortened.add(key[2])
+                return [(key, part)]
             found = list(self._multiplied_out(scalar, region))
             is_joined = self.joining is Joining.ALWAYS and any(
                 key[2] is not None for key, _ in found
             )
             if len(_directions(found)) <= MAX_TERMS and not is_joined:
                 return found
-        return [self._whole(Summand(ONE, 1.0, scalar, None), region)]
+        return [whole()]
 
     def _integrands(self) -> Iterator[tuple[Expr, Region]]:
         materials, meshes = self.state.constants.materials, self.state.meshes

@@ -115,7 +115,7 @@ class SplitProblem:
                     self.data.add_terminals(form.name, piece.form)
                 bar.update()
             self.cancellations = [Cancellation(split) for split in self._splits.values()]
-            self.is_shortened = any(split.is_shortened for split in self._splits.values())
+            self.is_shortened = any(split.shortened for split in self._splits.values())
             bar.set_postfix_str("inner_product")
             self.inner_product = self.norm.build(self._layout)
             bar.update()

@@ -25,6 +25,7 @@ from ..offline.sketcher import Sketcher
 from ..online.parts import ModelParts
 from ..system.affine import AffineSystem
 from ..system.snapshots import SnapshotSolver
+from .interpolation.whole_forms import NotShorter
 from .space import Space
 from .split_form import Joining
 from .split_problem import SplitProblem
@@ -83,7 +84,10 @@ class StationaryProblem(Problem):
         self._check_training_set(mu_train, tol)
         if self._split is None:
             return self
-        fitted = self.with_system(self._split.fitted_system(mu_train, tol))
+        try:
+            fitted = self.with_system(self._split.fitted_system(mu_train, tol))
+        except NotShorter:
+            return self.multiplied_out().fitted(mu_train, tol)
         fitted.fit = mu_train, tol
         return fitted
 

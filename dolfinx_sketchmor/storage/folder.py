@@ -201,7 +201,11 @@ def load(folder: Path, problem: Problem) -> tuple[Training, ModelParts | None]:
     _has_index(problem.comm, folder)
     request = _read_request(folder, problem)
     mu_train, settings = request.mu_train, request.settings
-    problem = as_stored(folder, problem).fitted(*(request.fit or (mu_train, settings.fit_tol)))
+    problem = as_stored(folder, problem)
+    try:
+        problem = problem.fitted(*(request.fit or (mu_train, settings.fit_tol)))
+    except ValueError as error:
+        raise ValueError(f"Cannot read {str(folder)!r} with these forms. {error}") from error
     comm, numbering = problem.comm, problem.space.numbering
     ours = fingerprint(problem, request.version)
     with collectively(comm), read_archive(folder / INDEX, KIND, VERSION) as archive:

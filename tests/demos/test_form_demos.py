@@ -42,3 +42,20 @@ def test_moving_source_demo(run_demo):
     assert len(numbers("west")) == 5 and (np.diff(numbers("west")) < 0).all()
     np.testing.assert_allclose(numbers("west"), numbers("east")[::-1], rtol=1e-3)
     assert 0 < numbers("on the way")[0] < 1e-4
+
+
+def test_cavity_demo(run_demo):
+    numbers = run_demo("cavity", ranks=2)
+    velocities = numbers("centre velocity")
+    assert velocities[0] == pytest.approx(-0.2052, abs=1e-3)  # The classical Stokes cavity
+    assert velocities[0] < velocities[2] < 0 and numbers("mean pressure") < 1e-12
+
+
+def test_shape_study_demo(run_demo):
+    numbers = run_demo("shape_study")
+    lengths, heats = numbers("best length"), numbers("heat flow")
+    # Fin theory: the best rectangle has m l = 1.4192, where m² = 2 h / t and t = 1 / l.
+    best = (1.4192**2 / (2 * 0.005)) ** (1 / 3)
+    assert lengths[0] == pytest.approx(best, rel=2e-3)
+    assert heats[0] == pytest.approx(np.sqrt(2 * 0.005 / best) * np.tanh(1.4192), rel=1e-3)
+    assert (np.diff(lengths) > 0).all() and (np.diff(heats) > 0).all()

@@ -3,17 +3,19 @@
 import shutil
 import warnings
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import cache
 
+import numpy as np
 import pytest
 from form_cases import relative_error
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import always_transposing
-from stored_cases import BUILD, CASES, MU_TEST, MU_TRAIN, stored_problem
+from stored_cases import BUILD, CASES, MU_TEST, MU_TRAIN, stored_blocks, stored_problem
 from stored_files import DATA, assert_recorded_answers, damage, fuzz, unpacked
 
-from dolfinx_sketchmor import SketchedReducedBasis
+from dolfinx_sketchmor import SketchedReducedBasis, SnapshotSketch
 from dolfinx_sketchmor.storage.folder import INDEX, VERSION
 
 # Each build has its own folders, so it cannot leave them to the other.
@@ -83,6 +85,32 @@ def test_the_writer_keeps_to_the_layout(folder, shared_tmp_path):
         assert again["header"] == stored["header"]
 
 
+@pytest.mark.parametrize(
+    "folder", sorted(DATA.glob(f"blocks_v*_{BUILD}")), ids=lambda path: path.name
+)
+def test_stored_blocks_give_their_recorded_answers_and_train_on(folder):
+    rb = SketchedReducedBasis.load(folder, stored_blocks())
+    assert_recorded_answers(rb, folder)
+    rb.extend(max_size=len(MU_TRAIN))
+    assert rb.validate(MU_TRAIN).relative_errors.max() < 1e-8
+
+
+@pytest.mark.real_only
+def test_terms_that_were_multiplied_out_stay_so(shared_tmp_path):
+    problem = problem_of(folder := DATA / "reduction_v1_real_long-interpolated")
+    SketchedReducedBasis.load(folder, problem.forms).save(shared_tmp_path)
+    again = SketchedReducedBasis.load(shared_tmp_path, problem.forms)
+    assert_recorded_answers(again, folder)
+    # Left whole, the load has fewer terms, but needs more than those five training points.
+    dense = np.linspace(*MU_TRAIN[:2], 30)
+    assert len(problem.forms.fitted(MU_TRAIN, 0).load) == len(again.forms.load)
+    assert len(problem.forms.fitted(dense, 0).load) < len(again.forms.load) / 2
+    fitted = replace(problem, outputs={}).forms.fitted(dense, 0)
+    sketch = SnapshotSketch.load(DATA / "snapshot_sketch_v1_real_long-interpolated.npz", fitted)
+    sketch.solve(MU_TRAIN[2:])
+    assert sketch.pod(tol=0)[0].evaluate(MU_TRAIN).relative_residual.max() < 1e-10
+
+
 def test_a_reduction_of_the_other_build_is_refused():
     other = DATA / f"reduction_v1_{'complex' if BUILD == 'real' else 'real'}_minres"
     with pytest.raises(ValueError, match="another scalar type"):
@@ -90,7 +118,9 @@ def test_a_reduction_of_the_other_build_is_refused():
 
 
 @pytest.mark.once
-@each_folder
+@pytest.mark.parametrize(
+    "folder", [f for f in FOLDERS if "long" not in f.name], ids=lambda f: f.name
+)
 @settings(fuzz, max_examples=100)
 @given(data=st.data())
 def test_an_index_with_odd_content_is_refused_or_gives_a_whole_basis(folder, tmp_path, data):

@@ -17,7 +17,7 @@ from scipy.linalg import solve_triangular
 from ...formulas.coefficients import Coefficients
 from ...formulas.expressions import ZERO, Expression, apply, table
 from ...online.parts import DOUBTFUL_INTERPOLATION
-from ...parameters.sets import between
+from ...parameters.sets import between, without_repeats
 from ..split_form import Expansion
 from ..splitting.scalarize import UnsupportedExpression
 from .factor_values import FactorValues
@@ -57,8 +57,12 @@ def interpolate(
     mu_train: np.ndarray,
     tolerance: float,
     report: Callable[[str], object],
+    is_optional: bool = False,
 ) -> Interpolant:
-    """Interpolate `factor` to `tolerance` at every training point, and `report` how that stands."""
+    """Interpolate `factor` to `tolerance` at every training point, and `report` how that stands.
+
+    One that `is_optional` is refused, and not warned of, if it needs more points than there are.
+    """
     rng = np.random.default_rng(0)
     builder = _Builder(comm, factor)
     step = int(np.clip(_BATCH_ENTRIES // max(comm.allreduce(factor.count), 1), 16, 1024))
@@ -86,12 +90,13 @@ def interpolate(
     unseen = between(mu_train, _CHECK_POINTS, rng)
     gap = builder.absorb(unseen, np.inf, size, skip_undefined=True)
     summary = f"an error of {error:.1e} on the training set and {gap:.1e} between its points"
-    if gap > _USELESS:
+    is_doubtful = gap > DOUBTFUL_INTERPOLATION * tolerance
+    if gap > _USELESS or (is_optional and is_doubtful and size >= len(without_repeats(mu_train))):
         raise UnsupportedExpression(
             f"contains {factor.text}, which is interpolated with {summary}. Use a denser mu_train, "
             "or make the factor smoother in the parameters."
         )
-    if gap > DOUBTFUL_INTERPOLATION * tolerance:
+    if is_doubtful:
         warnings.warn(
             f"{factor.text} is interpolated with {summary}. Use a denser mu_train.", stacklevel=2
         )

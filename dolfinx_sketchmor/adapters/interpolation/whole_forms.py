@@ -18,7 +18,7 @@ from ..regions import Region
 from ..sampling import Expanded, Sampler
 from ..split_form import Joining, SplitForm
 from ..splitting.joint import Factor, Joint
-from ..splitting.scalarize import reading
+from ..splitting.scalarize import UnsupportedExpression, reading
 from ..splitting.separate import MAX_TERMS
 from ..state import State
 from ..varying.function import Interpolated
@@ -43,6 +43,10 @@ class Exploded(Exception):
 
     def __init__(self, split: SplitForm) -> None:
         self.split = split
+
+
+class NotShorter(Exception):
+    """An integrand that was left whole needs more training points than its factors may."""
 
 
 class Interpolation:
@@ -121,15 +125,19 @@ class Interpolation:
         with progress_bar("interpolation", total=len(self), unit="factor") as bar:
 
             def fit(name: str, factor: Factor, regions: list[Region], *chosen: Any) -> Interpolant:
-                is_joint = isinstance(factor, Joint)
                 scalars = factor.components if isinstance(factor, Joint) else [factor]
+                kind = JointValues if isinstance(factor, Joint) else FactorValues
+                is_optional = any(factor in split.shortened for split in self._splits)
                 with reading(name):
                     sampler = Sampler(scalars, state.separator.translate, state.meshes, expanded)
-                    kind = JointValues if is_joint else FactorValues
                     values = kind(self._text(factor), sampler, regions, *chosen)
-                    found = interpolate(
-                        self._comm, values, mu_train, tolerance, bar.set_postfix_str
-                    )
+                    request = mu_train, tolerance, bar.set_postfix_str, is_optional
+                    try:
+                        found = interpolate(self._comm, values, *request)
+                    except UnsupportedExpression:
+                        if is_optional:
+                            raise NotShorter from None
+                        raise
                 bar.update()
                 return found
 
