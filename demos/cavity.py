@@ -19,6 +19,7 @@ from dolfinx import default_scalar_type, fem, mesh
 from ufl import div, dx, grad, inner
 
 from dolfinx_sketchmor import (
+    LogUniform,
     ParameterRanges,
     ParametricForms,
     Piecewise,
@@ -77,19 +78,18 @@ forms = ParametricForms(a, L, parameters, bcs=bcs, outputs=outputs)
 say(forms)
 
 # 5. Train, and compare with full solves at values that training never saw.
-ranges = ParameterRanges({"drag": Uniform(0, 1000, shape=2), "speed": Uniform(0.5, 2)})
-mu_train = np.vstack([[0, 0, 1], ranges.sample(training_size)])
-rb = SketchedReducedBasis(forms, mu_train, error_tol=1e-4)
+ranges = ParameterRanges({"drag": LogUniform(0.1, 1000, shape=2), "speed": Uniform(0.5, 2)})
+rb = SketchedReducedBasis(forms, ranges.sample(training_size), error_tol=1e-4)
 say(rb, rb.validate(ranges.sample(5, seed=1)))
 
-# 6. A denser bed chokes the vortex. Without one, the centre moves at -0.205 times the lid.
-drags = np.array([0, 100, 1000])
+# 6. A denser bed chokes the vortex. With hardly any, the centre moves at -0.205 times the lid.
+drags = np.array([0.1, 30, 900])
 mu = {"drag": np.column_stack([drags, drags]), "speed": 1}
 backflows = rb.evaluate(mu).outputs["backflow"].real
-say(*(f"drag {d}: centre velocity {value:.4f}" for d, value in zip(drags, backflows, strict=True)))
+say(*(f"drag {d:g}: centre velocity {value:.4f}" for d, value in zip(drags, backflows, strict=True)))
 
 # 7. As from LinearProblem, a solution is a list of Functions.
-velocity, pressure = rb.solve({"drag": [1000, 100], "speed": 1})
+velocity, pressure = rb.solve({"drag": [900, 30], "speed": 1})
 mean = comm.allreduce(fem.assemble_scalar(fem.form(pressure * dx)))
 say(f"mean pressure {abs(mean):.1e}")
 

@@ -57,7 +57,7 @@ forms = ParametricForms(a, 0, parameters, bcs=[bc], outputs=outputs, shape=shape
 say(forms)
 
 # 4. The taper is no affine map, so training interpolates the forms. Validation moves the mesh.
-ranges = ParameterRanges({"length": Uniform(4, 8), "taper": Uniform(0, 0.8)})
+ranges = ParameterRanges({"length": Uniform(4, 8), "taper": Uniform(-0.1, 0.8)})
 rb = SketchedReducedBasis(forms, ranges.sample(training_size), error_tol=1e-5)
 say(rb, rb.validate(ranges.sample(5, seed=1)))
 
