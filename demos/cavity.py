@@ -86,7 +86,9 @@ say(rb, rb.validate(ranges.sample(5, seed=1)))
 drags = np.array([0.1, 30, 900])
 mu = {"drag": np.column_stack([drags, drags]), "speed": 1}
 backflows = rb.evaluate(mu).outputs["backflow"].real
-say(*(f"drag {d:g}: centre velocity {value:.4f}" for d, value in zip(drags, backflows, strict=True)))
+say(
+    *(f"drag {d:g}: centre velocity {value:.4f}" for d, value in zip(drags, backflows, strict=True))
+)
 
 # 7. As from LinearProblem, a solution is a list of Functions.
 velocity, pressure = rb.solve({"drag": [900, 30], "speed": 1})

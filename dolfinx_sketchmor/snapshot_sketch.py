@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .adapters.forms import ParametricForms, problem_of, with_problem
+from .adapters.forms import ParametricForms, problem_of
 from .arguments import shared_path, shared_settings
 from .distributed.arrays import destroying
 from .distributed.ranks import blas_threads, collectively, require_same_on_all_ranks
@@ -24,7 +24,7 @@ from .offline.sketcher import Sketcher, Sketches, require_room
 from .online.model import ReducedModel
 from .parameters.options import require_choice, require_integer
 from .parameters.sets import is_among
-from .storage.fingerprint import fingerprint, theta_digest, with_terms_of
+from .storage.fingerprint import fingerprint, theta_digest
 from .storage.sketch_file import (
     OPTIONS,
     VERSION,
@@ -62,7 +62,10 @@ class SnapshotSketch:
         embedding: str = "sparse_sign",
         seed: int = 0,
     ) -> None:
-        self._problem = problem = problem_of(forms)
+        problem = problem_of(forms)
+        if problem.is_shortened and problem.fit:  # It must merge with sketches of any release.
+            problem = problem.multiplied_out().fitted(*problem.fit)
+        self._problem = problem
         with collectively(problem.comm):
             rows = require_integer("sketch_size", sketch_size, 1, MAX_ROWS)
         settings = shared_settings(
@@ -220,9 +223,7 @@ class SnapshotSketch:
         problem = problem_of(forms)
         path = shared_path(problem, "path", path)
         with collectively(problem.comm):
-            options, theirs = read_options(path)
-        if problem.fit and (other := with_terms_of(problem, theirs)) is not problem:
-            forms = with_problem(forms, problem := other.fitted(*problem.fit))
+            options = read_options(path)
         self = cls(forms, **options)
         with collectively(problem.comm):
             like = self._snapshots.sketches

@@ -43,6 +43,11 @@ class BlockForm:
     def read(cls, name: str, given: Any, rank: int, space: Space, meshes: Meshes) -> "BlockForm":
         """From a form, or nested lists of forms in which the place says the block."""
         result, count = cls(name, rank, [], space, meshes), len(space.shown)
+        if rank == 1 and is_list(given) and _are_numbered(given):
+            given = [
+                *given,
+                *[None] * (count - len(given)),
+            ]  # extract_blocks ends at the last load.
         if is_list(given) and np.shape(_table(name, given)) != (count,) * rank:
             wanted = f"{count} forms" if rank == 1 else f"{count} rows of {count} forms"
             raise ValueError(
@@ -113,6 +118,12 @@ def is_zero(form: Any) -> bool:
 def entries_of(given: Any) -> list[Any]:
     """The entries of nested lists, or the one form."""
     return [form for entry in given for form in entries_of(entry)] if is_list(given) else [given]
+
+
+def _are_numbered(forms: Any) -> bool:
+    """Whether they come from a MixedFunctionSpace, whose functions know their blocks."""
+    found = [a for f in forms if isinstance(f, ufl.Form) for a in extract_type(f, ufl.Argument)]
+    return bool(found) and all(argument.part() is not None for argument in found)
 
 
 def _table(name: str, given: Any) -> np.ndarray:

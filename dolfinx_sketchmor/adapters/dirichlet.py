@@ -10,7 +10,8 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from ..distributed.arrays import SCALAR
-from ..distributed.ranks import any_rank, require_same_on_all_ranks
+from ..distributed.ranks import any_rank, largest, require_same_on_all_ranks
+from ..formulas.coefficients import Coefficients
 from ..formulas.expressions import ONE, Expression
 from ..system.terms import LocalTerm
 from .checks import refuse_constraint
@@ -71,7 +72,9 @@ class BoundaryData:
         self._space, self._state, self._translate = space, state, state.separator.translate
         self.terminals: set[Any] = set()
         self.profiles: list[Interpolated] = []
+        self._in_profiles: set[Any] = set()
         self._conditions: list[_Condition] = []
+        self._read_from: list[tuple[Interpolated, np.ndarray]] = []
         for index, bc in enumerate(bcs):
             with reading(name := f"bcs[{index}]"):
                 for block in self._blocks_of(name, bc):
@@ -111,6 +114,33 @@ class BoundaryData:
             total[block.rows][dofs] = values(mu)[dofs]
         return total
 
+    def narrow_data(self, in_forms: Iterable[set[Any]]) -> None:
+        """Let data that only the conditions read be interpolated only where they do."""
+        in_formulas = map(terminals_of, self._state.formulas.values())
+        used_elsewhere = self._in_profiles.union(*in_forms, *in_formulas)
+        for interpolant, dofs in self._read_from:
+            if interpolant.function not in used_elsewhere:
+                interpolant.choose(dofs)
+
+    def error(self, expanded: Expanded, mu: np.ndarray) -> float:
+        """The largest relative gap between `terms` and `values` at the rows of `mu`."""
+        terms, comm, worst = self.terms(expanded), self._space.comm, 0.0
+        block = np.reshape([term.values for term in terms], (len(terms), self._space.owned))
+        for value, weights in zip(mu, Coefficients(t.coefficient for t in terms)(mu), strict=True):
+            with self._state.at(value):
+                exact = self.values(value)
+            gaps = np.abs(exact - weights @ block) - 1e-13 * np.abs(weights) @ np.abs(block)
+            worst = max(
+                worst, largest(comm, np.maximum(gaps, 0)) / (largest(comm, exact) or np.inf)
+            )
+        return worst
+
+    @property
+    def is_interpolated(self) -> bool:
+        """Whether some of its values are not separable."""
+        sources = *self.profiles, *(interpolant for interpolant, _ in self._read_from)
+        return any(source.terms is None for source in sources)
+
     def _blocks_of(self, name: str, bc: Any) -> list[Block]:
         refuse_constraint(name, bc)
         if not isinstance(bc, fem.DirichletBC | DirichletProfile):
@@ -144,6 +174,9 @@ class BoundaryData:
             self.terminals.add(source)
             of_source = self._of_constant if isinstance(source, fem.Constant) else self._of_function
             pieces = partial(of_source, source, values)
+        if source is not None and source in self._state.data:
+            numbers = _with_entries(source, np.arange(len(source.x.array)), values)
+            self._read_from.append((self._state.data[source], numbers[bc.dof_indices()[0]].real))
         return bc.dof_indices()[0], pieces, values
 
     def _sources(self) -> Sequence[Any]:
@@ -165,9 +198,7 @@ class BoundaryData:
         self, function: fem.Function, values: Callable, expanded: Expanded
     ) -> Iterator:
         for coefficient, array in terms_of_function(function, self._translate, expanded):
-            own, function.x.array[:] = function.x.array.copy(), array
-            piece, function.x.array[:] = values(), own
-            yield coefficient, piece
+            yield coefficient, _with_entries(function, array, values)
 
     def _fixed(self, values: Callable[[], np.ndarray]) -> np.ndarray:
         """A parameter that is taken for data would be frozen, and no residual would show it."""
@@ -184,11 +215,11 @@ class BoundaryData:
     def _profile(self, name: str, bc: Any, block: Block, data: ReadData) -> tuple[Any, Any, Any]:
         dofs, value = self._profile_dofs(bc), as_expression(bc.value)
         profile = self._state.interpolant(name, fem.Function(block.V, dtype=SCALAR), value, bc.V)
-        if profile.terms is None and not bc.V.ufl_element().is_mixed:
-            profile.chosen = _points_of(bc.V, dofs)
+        profile.choose(dofs)
         self.profiles.append(profile)
         self._translate.varying[profile.function] = profile
         self.terminals |= terminals_of(value)
+        self._in_profiles |= terminals_of(value)
         data.add_terminals(name, value)
 
         def values(mu: np.ndarray) -> np.ndarray:
@@ -211,17 +242,13 @@ class BoundaryData:
         return dofs.astype(int)
 
 
+def _with_entries(function: fem.Function, entries: np.ndarray, values: Callable) -> np.ndarray:
+    own, function.x.array[:] = function.x.array.copy(), entries
+    found, function.x.array[:] = values(), own
+    return found
+
+
 def _holds(source: Any, value: Any) -> bool:
     """Whether a condition's value is this Constant or Function, or a view of the latter."""
     is_view = isinstance(source, fem.Function) and hasattr(value, "x")
     return unwrapped(value.x if is_view else value) is unwrapped(source.x if is_view else source)
-
-
-def _points_of(V: fem.FunctionSpace, dofs: np.ndarray) -> np.ndarray:
-    """Which interpolation points of each owned cell the `dofs` depend on."""
-    element, topology = V.element.basix_element, V.mesh.topology
-    cells = cell_dofs(V, slice(topology.index_map(topology.dim).size_local))
-    per_node = cells.shape[1] // element.dim
-    is_fixed = np.isin(cells, dofs).reshape(len(cells), element.dim, per_node).any(axis=2)
-    weights = np.abs(element.interpolation_matrix).reshape(element.dim, -1, len(element.points))
-    return is_fixed @ (weights.max(axis=1) > 1e-14)

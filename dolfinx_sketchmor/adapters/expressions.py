@@ -64,9 +64,16 @@ def as_expression(value: Any) -> Expr:
     """What the user passed as a number, nested lists or UFL."""
     value = value.tolist() if isinstance(value, np.ndarray) else value
     try:
-        return ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
+        found = ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
     except ValueError:
+        found = None
+    if not isinstance(found, Expr):
         raise UnsupportedExpression(
             f"has a {type(value).__name__} as its value. Pass a UFL expression, written with "
             "ufl.SpatialCoordinate."
-        ) from None
+        )
+    if found.ufl_free_indices:
+        raise UnsupportedExpression("has a free index. Wrap it in ufl.as_tensor.")
+    if SCALAR.kind != "c" and extract_type(found, ufl.classes.ComplexValue):
+        raise UnsupportedExpression("has a complex number. Use a complex build of DOLFINx.")
+    return found

@@ -12,6 +12,7 @@ from ..distributed.ranks import any_rank, largest
 from ..formulas.coefficients import Coefficients
 from ..system.terms import LocalTerm, digests_of
 from .blocks import BlockForm
+from .dirichlet import BoundaryData
 from .shapes.shape import FoldedCell
 from .split_form import SplitForm
 from .state import State
@@ -23,13 +24,14 @@ _EPSILON = np.finfo(float).eps
 
 def probes(form: BlockForm, state: State) -> Iterator[tuple[np.ndarray, Any]]:
     """Values near the Constants' own at which the whole form is defined, and that form there."""
-    is_defined, cause = False, "is not finite"
+    is_defined, cause, hint = False, "is not finite", ""
     for mu in form.space.comm.bcast(state.constants.nearby()):
         try:
             with state.at(mu):
                 expected = form.assemble()
         except FoldedCell:
             cause = "is on cells that shape folds"
+            hint = " shape is the new position and not the displacement, and must be no mirror."
             continue
         if largest(form.space.comm, entries(expected)) < np.inf:
             is_defined = True
@@ -37,7 +39,7 @@ def probes(form: BlockForm, state: State) -> Iterator[tuple[np.ndarray, Any]]:
     if not is_defined:
         raise ValueError(
             f"{form.name} {cause} near the values that its Constants hold. Give them "
-            "values at which the problem is defined."
+            f"values at which the problem is defined.{hint}"
         )
 
 
@@ -58,12 +60,27 @@ def check_split(split: SplitForm) -> None:
         )
 
 
+def check_boundary(boundary: BoundaryData, a: BlockForm, state: State) -> None:
+    """The same for boundary values that were pulled back, unless they wait to be interpolated."""
+    if not boundary.is_interpolated:
+        mu, _ = next(probes(a, state))
+        if (gap := boundary.error({}, mu[None])) > _tolerance(state):
+            raise ValueError(
+                f"The affine sum of bcs differs from DOLFINx's values on the moved mesh by "
+                f"{gap:.1e} of their size, so it would be reduced wrongly. Report this problem."
+            )
+
+
+def _tolerance(state: State) -> float:
+    return _TOLERANCE + (state.shape.round_off if state.shape else 0)
+
+
 def _mismatch(split: SplitForm, expected: Any, mu: np.ndarray) -> float:
     """How far the sum is from `expected`, relative to its size; zero if each row agrees."""
     difference, sizes = _rows(expected)
     values, magnitudes = _summed_rows(split.terms_at(mu), mu[None])
     difference, sizes = difference - values[0], sizes + magnitudes[0]
-    allowed = _TOLERANCE * sizes + _ROUND_OFF * largest(split.comm, sizes)
+    allowed = _tolerance(split.state) * sizes + _ROUND_OFF * largest(split.comm, sizes)
     if not any_rank(split.comm, (np.abs(difference) > allowed).any()):
         return 0.0
     return largest(split.comm, difference) / largest(split.comm, sizes)

@@ -1,6 +1,7 @@
 """The inner product: the natural one of each element, the named ones, or the user's form."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import repeat
 from typing import Any
 
@@ -231,7 +232,7 @@ def _block_sizes(system: AffineSystem, space: Space, mu: np.ndarray) -> np.ndarr
     masks = np.array([space.mask(f.block, f.V) for f in space.fields()]) & system.layout.free
     count, inner = len(masks), system.inner_product
     rows, columns = masks.repeat(count, axis=0), np.tile(masks, (count, 1))
-    operator = SummedOperator(system)
+    operator = SummedOperator(replace(system, null_space=None))  # A pin is no part of a block.
     operator.assemble(system.operator.coefficients(mu[None])[0])
     vectors = space.numbering.from_portable(np.cos(1.7 * space.numbering.keys)) * columns
     with destroying(operator.matrix) as matrices:

@@ -13,29 +13,18 @@ from dolfinx import fem
 from scipy import linalg
 
 from ..distributed.arrays import SCALAR, destroying, multiply, to_local, to_mat
-from ..distributed.ranks import any_rank, largest, summed
-from ..formulas.expressions import ZERO, apply
-from ..online.conditions import Conditions
+from ..distributed.ranks import any_rank, largest, triangle
 from ..system.affine import AffineSystem
 from ..system.null_space import NullSpace
 from .blocks import BlockForm, is_list
 from .internals import is_real_element
-from .meshes import Meshes, bounding_box
+from .meshes import Meshes, bounding_box, extent
 from .space import Field, Space, subfunction
 
 # What may be left of a row: for a constant, for another vector, and for one of the user's.
 _CONSTANT, _COMPUTED, _GIVEN = 1e-14, 1e-12, 1e-8
 # The same for the adjoint, where a flow is free of divergence only up to quadrature.
 _ADJOINT = 1e-5
-_PROPOSED = 1e-10
-# Quadrature and interpolation upset a balanced load by up to this, relative to its absolute sum.
-IMBALANCE = 1e-3
-_UNBALANCED = (
-    "The load is not compatible at {mu}. As a and bcs fix the solution only up to a constant, a "
-    "rigid motion or a Function of nullspace, there is a solution only if sources and fluxes, "
-    "inflow and outflow, or forces and moments balance. Balance them, or hold the solution with a "
-    "physical boundary condition; pinning one dof would hide a point load there."
-)
 
 
 def given_vectors(nullspace: Any, space: Space) -> np.ndarray:
@@ -61,10 +50,14 @@ def null_vectors(
 
     An iterative solver would not notice them, and give each snapshot a share of its own.
     """
+    # Far from the origin, a rotation has the round-off of the coordinates.
+    mesh = space.blocks[0].V.mesh
+    distance = max(largest(space.comm, mesh.geometry.x) / extent(mesh), 1)
+    slack = min(_COMPUTED * distance, _GIVEN)
     found = [
         vector
-        for vector in _proposed(space, free, matrices)
-        if annihilate(matrices, vector, _CONSTANT if _is_constant(space, vector) else _COMPUTED)
+        for vector in _proposed(space, free, matrices, 100 * slack)
+        if annihilate(matrices, vector, _CONSTANT if _is_constant(space, vector) else slack)
     ]
     for index, vector in enumerate(given):
         size = largest(space.comm, vector)
@@ -73,14 +66,16 @@ def null_vectors(
             raise ValueError(
                 f"nullspace[{index}] is zero, or is not a solution of a(u, v) = 0 that vanishes at "
                 "the Dirichlet dofs. Pass only Functions that are so at every parameter value."
+                + " One that spans several blocks is a list, as in [[u, p]]."
+                * space.is_blocked
             )
         found.append(vector * free)
     block = np.array(found, SCALAR).reshape(len(found), space.owned)
     if found:
-        triangle = _triangle(space, block.T)
+        factor = triangle(space.comm, block.T)
         kept: list[int] = []
         for index in range(len(found)):
-            columns = triangle[:, [*kept, index]]
+            columns = factor[:, [*kept, index]]
             if linalg.svdvals(columns / np.linalg.norm(columns, axis=0))[len(kept) :].sum() > 1e-7:
                 kept.append(index)
         block = block[kept]
@@ -113,13 +108,9 @@ def annihilate(
     return True
 
 
-def _triangle(space: Space, rows: np.ndarray) -> np.ndarray:
-    """R of the QR factorisation of all ranks' rows, square."""
-    own = np.linalg.qr(np.vstack([np.zeros((rows.shape[1],) * 2), rows]), mode="r")
-    return space.comm.bcast(np.linalg.qr(np.vstack(space.comm.allgather(own)), mode="r"))
-
-
-def _proposed(space: Space, free: np.ndarray, matrices: Sequence[PETSc.Mat]) -> np.ndarray:
+def _proposed(
+    space: Space, free: np.ndarray, matrices: Sequence[PETSc.Mat], slack: float
+) -> np.ndarray:
     """The simplest combinations of constants and rotations that come close."""
     vectors = [vector for field in space.fields() for vector in _candidates(space, field)]
     candidates = np.array(vectors, SCALAR).reshape(len(vectors), space.owned)
@@ -128,19 +119,19 @@ def _proposed(space: Space, free: np.ndarray, matrices: Sequence[PETSc.Mat]) -> 
 
     def kernel(triangles: list[np.ndarray]) -> np.ndarray:
         _, values, right = np.linalg.svd(np.vstack(triangles))
-        return space.comm.bcast(right[values <= _PROPOSED * np.sqrt(space.size)].conj())
+        return space.comm.bcast(right[values <= slack * np.sqrt(space.size)].conj())
 
-    triangles = [_triangle(space, candidates[:, ~free].T)]
+    triangles = [triangle(space.comm, candidates[:, ~free].T)]
     for matrix in matrices:
         if not len(kernel(triangles)):
             break
         size = largest(space.comm, to_local(matrix).data) or 1.0
-        triangles.append(_triangle(space, multiply([matrix], candidates)[:, 0].T / size))
+        triangles.append(triangle(space.comm, multiply([matrix], candidates)[:, 0].T / size))
     if not len(weights := kernel(triangles)):
         return candidates[:0]
     pivots = np.sort(linalg.qr(weights, pivoting=True, mode="r")[1][: len(weights)])
     weights = np.linalg.solve(weights[:, pivots], weights)
-    weights = np.where(np.abs(weights - weights.round()) < 1e-9, weights.round(), weights)
+    weights = np.where(np.abs(weights - weights.round()) < 10 * slack, weights.round(), weights)
     return space.comm.bcast(weights) @ candidates * free
 
 
@@ -214,20 +205,3 @@ def add_multipliers(a: BlockForm, vectors: np.ndarray, parent: Any) -> None:
             force, test = ufl.TrialFunction(R)[index] * weight, ufl.TestFunction(R)[index] * weight
             a.add(ufl.inner(force, ufl.TestFunction(V)) * dx, (block, last))
             a.add(ufl.inner(ufl.TrialFunction(V), test) * dx, (last, block))
-
-
-def compatibility(system: AffineSystem, vectors: np.ndarray) -> Conditions:
-    """That the load, which is not yet balanced, all but vanishes on each null vector."""
-    loads, formulas = system.vectors(system.load), []
-    totals = summed(system.comm, vectors.conj() @ loads.T)
-    sizes = summed(system.comm, np.abs(vectors) @ np.abs(loads).T)
-    # A lifted load may be all round-off.
-    noise = system.inner_product.accuracy * system.inner_product.norms(vectors)
-    slacks = IMBALANCE * sizes + np.outer(noise, system.load_scales)
-    for own, slack in zip(*system.comm.bcast((totals, slacks)), strict=True):
-        if (np.abs(own) > slack).any():
-            terms = list(zip(system.load.coefficients, own, slack, strict=True))
-            total = sum((phi * value for phi, value, _ in terms), ZERO)
-            allowed = sum((apply("abs", phi) * value for phi, _, value in terms), ZERO)
-            formulas.append(apply("abs", total) - allowed)
-    return Conditions.of((formula, _UNBALANCED) for formula in formulas)

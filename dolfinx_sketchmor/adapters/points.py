@@ -15,6 +15,7 @@ from ufl.pullback import IdentityPullback, SymmetricPullback
 
 from ..distributed.arrays import SCALAR
 from ..distributed.ranks import any_rank, require_same_on_all_ranks
+from ..formulas.coefficients import Coefficients
 from ..formulas.expressions import ONE
 from ..system.terms import LocalTerm
 from . import internals
@@ -84,6 +85,9 @@ class PointLoads:
                     component = load.component[own] if own else load.component
                     term = _basis_at(name, component, load.point, space, state)
                     theta = translate(scalarize(magnitude, own))
+                    (values,) = Coefficients([theta]).unchecked(np.array(state.constants.nearby()))
+                    if not any_rank(space.comm, np.isfinite(values).any()):
+                        raise UnsupportedExpression("has a magnitude that is not finite. Check it.")
                     self.terms.append(replace(term, coefficient=theta))
         remedy = "Give all ranks the same loads, with the same numbers in them."
         coefficients = [term.coefficient for term in self.terms]
@@ -143,6 +147,12 @@ def _flat_component(name: str, component: Any) -> tuple[Any, int]:
 def _locate(name: str, coordinates: Any, block: Block) -> tuple[np.ndarray, int | None]:
     """The padded point, and its cell on the one rank that evaluates it."""
     mesh = block.V.mesh
+    entries = coordinates if isinstance(coordinates, list | tuple) else [coordinates]
+    if any(isinstance(entry, Expr) for entry in entries):
+        raise ValueError(
+            f"{name} has UFL in its point, which cannot vary. Pass numbers, and move the point "
+            "with shape, or write a narrow source into the forms."
+        )
     given = np.atleast_1d(coordinates)
     is_point = given.dtype.kind in "iuf" and given.shape in ((mesh.geometry.dim,), (3,))
     if not is_point or not np.isfinite(given).all():

@@ -93,11 +93,8 @@ def integrals(
     markers = {kind: _markers(kind, data) for kind, data in _subdomain_data(form).items()}
     prepared = preprocess_form(form, SCALAR.kind == "c")
     entities: dict[tuple[str, Any], np.ndarray] = {}
-    polyset = basix.PolysetType.standard
-    for argument in form.arguments():
-        polyset = basix.polyset_superset(
-            mesh.basix_cell(), polyset, argument.ufl_element().polyset_type
-        )
+    is_macro = any(_is_macro(argument.ufl_element()) for argument in form.arguments())
+    polyset = basix.PolysetType.macroedge if is_macro else basix.PolysetType.standard
     jacobian_degrees: dict[str, int] = {}
     # FFCx estimates a degree after this same grouping.
     for integral in group_form_integrals(prepared, form.ufl_domains(), False).integrals():
@@ -112,6 +109,12 @@ def integrals(
                 entities[kind, tag] = _entities(mesh, kind, tag, markers[kind], label)
             place = mesh, blocks, polyset, (tag, markers[kind])
             yield integrand, Region(kind, label, entities[kind, tag], metadata, *place)
+
+
+def _is_macro(element: Any) -> bool:
+    if element.sub_elements:
+        return any(map(_is_macro, element.sub_elements))
+    return not element.is_quadrature and element.polyset_type == basix.PolysetType.macroedge
 
 
 def _subdomain_data(form: ufl.Form) -> dict[str, list[Any]]:

@@ -7,6 +7,7 @@ by a few bits, which changes round-off altogether.
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import Any
 
 from mpi4py import MPI
 
@@ -34,21 +35,20 @@ def without_round_off(
     finally:
         for x, values in zip(points, own, strict=True):
             x[:] = values
-    terms = [
-        replace(term, sizes=np.array(largest(comm, entries(term.values - other.values))))
-        for term, other in zip(terms, shaken, strict=True)
-    ]
+
+    def size(values: Any) -> float:
+        """A boundary value may be singular elsewhere."""
+        return largest(comm, entries(values)[np.isfinite(entries(values))])
+
     # A conditional may flip at a shaken node, which changes a true term as much.
-    small = _SMALL * max((largest(comm, entries(term.values)) for term in terms), default=0)
+    small = _SMALL * max((size(term.values) for term in terms), default=0)
 
     def is_noise(term: LocalTerm) -> bool:
-        return largest(comm, entries(term.values)) < min(small, _MARGIN * np.max(term.sizes or 0))
+        return size(term.values) < min(small, _MARGIN * np.max(term.sizes or 0))
 
-    for _ in range(2):  # Terms may also cancel as they merge, and their sizes then add up.
-        terms = shorten(comm, [term for term in terms if not is_noise(term)])
+    with np.errstate(invalid="ignore"):
+        pairs = zip(terms, shaken, strict=True)
+        terms = [replace(own, sizes=np.array(size(own.values - it.values))) for own, it in pairs]
+        for _ in range(2):  # Terms may also cancel as they merge, and their sizes then add up.
+            terms = shorten(comm, [term for term in terms if not is_noise(term)])
     return [replace(term, sizes=None) for term in terms]
-
-
-def flushed(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
-    """The values with exact zeros where they are round-off beside the largest."""
-    return np.where(np.abs(values) < 1e-14 * largest(comm, values), 0, values)

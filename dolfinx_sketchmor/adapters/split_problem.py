@@ -15,7 +15,9 @@ from ufl.core.expr import Expr
 from ..distributed.arrays import destroying, scaled, to_mat
 from ..distributed.progress_bars import progress_bar
 from ..formulas.coefficients import Coefficients
+from ..online.conditions import Conditions
 from ..system.affine import AffineSystem
+from ..system.compatibility import compatibility
 from ..system.inner_product import InnerProduct
 from ..system.spectrum import require_slepc
 from ..system.terms import LocalTerm
@@ -24,7 +26,7 @@ from .blocks import BlockForm, function_spaces
 from .constants import ParameterConstants
 from .data import ReadData
 from .dirichlet import BoundaryData
-from .guard import Cancellation, check_split, probes
+from .guard import Cancellation, check_boundary, check_split, probes
 from .interpolation.whole_forms import Exploded, InterpolatedForms, Interpolation
 from .meshes import Meshes
 from .norms import Norm
@@ -97,7 +99,10 @@ class SplitProblem:
         may_adapt = not isinstance(self._stability, Coefficients)
         self.norm = Norm(given.inner_product, self._a, state, self.data, may_adapt)
         self._require_all_used()
+        self._boundary.narrow_data(form.terminals() for form in self._forms())
         self._split_forms(given.joining)
+        if state.shape:
+            check_boundary(self._boundary, self._a, state)
         self.reference = self._reference()
         self.again = partial(_again, given, self.reference, self.constants.current())
 
@@ -130,9 +135,7 @@ class SplitProblem:
     @property
     def interpolation(self) -> Interpolation:
         """What is not separable, and so waits for a training set."""
-        shape = [self.state.shape.interpolated] if self.state.shape else []
-        functions = [*shape, *self.state.data.values(), *self._boundary.profiles]
-        return Interpolation(self.state, list(self._splits.values()), functions)
+        return Interpolation(self.state, list(self._splits.values()), self._boundary)
 
     def _read_stability(self, stability: Any) -> Coefficients | str | None:
         if stability is None:
@@ -262,7 +265,7 @@ class SplitProblem:
                 )
             return found
 
-        system = AffineSystem.constrain(
+        system, load_sizes = AffineSystem.constrain(
             self.constants.parameters,
             self._layout,
             inner_product,
@@ -270,13 +273,13 @@ class SplitProblem:
             terms_of(self._L) + self._loads.terms,
             self._boundary.terms(expanded),
         )
-        system = self._with_null_space(system)
+        system = self._with_null_space(system, load_sizes)
         if shape := self.state.shape:
-            system = replace(system, conditions=shape.conditions + system.conditions)
+            system = replace(system, conditions=Conditions([*shape.conditions, *system.conditions]))
         system = system.with_outputs(self._outputs.terms(terms_of))
         return replace(system, stability=self._stability, judges_fields=self.norm.is_default)
 
-    def _with_null_space(self, system: AffineSystem) -> AffineSystem:
+    def _with_null_space(self, system: AffineSystem, load_sizes: np.ndarray) -> AffineSystem:
         space, vectors = self.space, self._null_vectors
         if not self.state.shape:
             vectors = null_space.null_vectors(
@@ -285,7 +288,7 @@ class SplitProblem:
         if not len(vectors):
             return system
         notes = {"null space": f"of dimension {len(vectors)}; the solution has zero mean"}
-        system = replace(system, conditions=null_space.compatibility(system, vectors), notes=notes)
+        system = replace(system, conditions=compatibility(system, vectors, load_sizes), notes=notes)
         if space.blocks != space.shown:
             return system
         return null_space.with_zero_means(system, space, self.state.meshes, vectors)

@@ -68,6 +68,12 @@ def largest(comm: MPI.Comm, local: np.ndarray) -> float:
     return comm.allreduce(np.inf if np.isnan(value) else value, MPI.MAX)
 
 
+def triangle(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """R of the QR factorisation of all ranks' rows, square."""
+    own = np.linalg.qr(np.vstack([np.zeros((rows.shape[1],) * 2), rows]), mode="r")
+    return comm.bcast(np.linalg.qr(np.vstack(comm.allgather(own)), mode="r"))
+
+
 def thread_count(comm: MPI.Comm) -> int:
     """This rank's share of its cores, at most ``OMP_NUM_THREADS``. Collective on first use."""
     share = comm.Get_attr(_THREAD_COUNT)

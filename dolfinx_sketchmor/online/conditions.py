@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,37 +13,42 @@ from ..formulas.expressions import Expression
 from ..parameters.names import Parameters
 
 
-@dataclass(frozen=True)
+class Condition(NamedTuple):
+    """The `message` applies where the `formula` is positive. It may have a place for ``{mu}``."""
+
+    formula: Expression
+    message: str
+    refuses: bool = True
+
+
 class Conditions:
-    """Each formula is positive where its message applies. The message has a place for ``{mu}``."""
+    """Some of them, evaluated together."""
 
-    formulas: Coefficients
-    messages: tuple[str, ...]
-
-    @classmethod
-    def of(cls, pairs: Iterable[tuple[Expression, str]] = ()) -> Conditions:
-        """The conditions from pairs of a formula and its message."""
-        unique = dict(pairs)
-        return cls(Coefficients(unique), tuple(unique.values()))
+    def __init__(self, conditions: Iterable[Condition] = ()) -> None:
+        self._conditions = tuple(dict.fromkeys(conditions))
+        self.formulas = Coefficients(condition.formula for condition in self._conditions)
 
     def __len__(self) -> int:
-        return len(self.messages)
+        return len(self._conditions)
 
-    def __add__(self, other: Conditions) -> Conditions:
-        return Conditions.of(
-            zip((*self.formulas, *other.formulas), self.messages + other.messages, strict=True)
-        )
+    def __iter__(self) -> Iterator[Condition]:
+        return iter(self._conditions)
 
-    def broken(self, mu: np.ndarray) -> np.ndarray:
-        """Which conditions fail at a batch, (count, conditions)."""
-        result = np.zeros((len(mu), len(self)), bool)
-        for column, values in enumerate(self.formulas.unchecked(mu)):
-            result[:, column] = np.real(values) > 0
-        return result
+    def _broken(self, mu: np.ndarray) -> list[tuple[Condition, np.ndarray]]:
+        values = (np.broadcast_to(np.real(own) > 0, len(mu)) for own in self.formulas.unchecked(mu))
+        return [(own, rows) for own, rows in zip(self, values, strict=True) if rows.any()]
+
+    def refused(self, mu: np.ndarray) -> np.ndarray:
+        """At which rows of a batch there is no solution."""
+        found = (rows for condition, rows in self._broken(mu) if condition.refuses)
+        return np.any([np.zeros(len(mu), bool), *found], axis=0)
 
     def require(self, mu: np.ndarray, parameters: Parameters) -> None:
-        """Refuse a batch with a value at which one fails."""
-        if self.messages and (broken := self.broken(mu)).any():
-            row, column = np.argwhere(broken)[0]
-            place = f"mu = ({parameters.describe(mu[row])})"
-            raise ValueError(self.messages[column].replace("{mu}", place))
+        """Refuse a batch with such a row, and warn of any other condition that it breaks."""
+        broken = self._broken(mu) if self._conditions else ()
+        for condition, rows in broken:
+            if condition.refuses:
+                place = f"mu = ({parameters.describe(mu[rows.argmax()])})"
+                raise ValueError(condition.message.replace("{mu}", place))
+        for message in dict.fromkeys(condition.message for condition, _ in broken):
+            warnings.warn(message, stacklevel=3)

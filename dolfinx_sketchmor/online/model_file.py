@@ -19,7 +19,7 @@ from .archive import (
     write_archive,
 )
 from .certificate import Certificate, ResidualBound
-from .conditions import Conditions
+from .conditions import Condition, Conditions
 from .error_estimate import ErrorScales
 from .outputs import LINEAR, QUADRATIC, Correction, Dual, Output
 from .parts import ModelParts
@@ -109,7 +109,10 @@ def pack_model(parts: ModelParts) -> tuple[dict[str, Any], dict[str, np.ndarray]
     }
     if conditions := parts.conditions:
         formulas = conditions.formulas.to_json()
-        header["conditions"] = {"formulas": formulas, "messages": list(conditions.messages)}
+        header["conditions"] = {
+            "formulas": formulas,
+            "messages": [[*own[1:]] for own in conditions],
+        }
     put("estimator", widest.estimator)
     if scales := widest.scales:
         put("scales", scales)
@@ -239,9 +242,12 @@ class _Reader:
 
     def conditions(self, entry: dict[str, Any] | None) -> Conditions:
         if entry is None:
-            return Conditions.of()
-        formulas, messages = self.coefficients(entry["formulas"]), map(_text, entry["messages"])
-        return Conditions.of(zip(formulas, messages, strict=True))
+            return Conditions()
+        pairs = zip(self.coefficients(entry["formulas"]), entry["messages"], strict=True)
+        return Conditions(
+            Condition(formula, _text(text), require_choice("refuses", refuses, (True, False)))
+            for formula, (text, refuses) in pairs
+        )
 
     def residual(self, prefix: str, size: int, load_count: int) -> SketchedResidual:
         loads = self.array(f"{prefix}.loads", load_count, None)

@@ -61,7 +61,7 @@ class ModelParts:
     checked_on_cuts: np.ndarray | None = None
     scales: ErrorScales | None = None
     wider: ModelParts | None = None
-    conditions: Conditions = field(default_factory=Conditions.of)
+    conditions: Conditions = field(default_factory=Conditions)
     notes: dict[str, str] = field(default_factory=dict)
 
     @property

@@ -180,13 +180,6 @@ def _fingerprint(problem: Problem, version: int) -> dict[str, Any]:
     } | ({"shortened": True} if problem.is_shortened else {})
 
 
-def with_terms_of(problem: Problem, theirs: Any) -> Problem:
-    """The problem with its integrands multiplied out, if they were for a stored fingerprint."""
-    if not problem.is_shortened or (isinstance(theirs, dict) and theirs.get("shortened")):
-        return problem
-    return problem.multiplied_out()
-
-
 def _without_tables(coefficients: Coefficients) -> Coefficients:
     """Each interpolation weight as 1: they are badly conditioned, and the tensors imply them."""
 

@@ -181,7 +181,8 @@ def as_stored(folder: Path, problem: Problem) -> Problem:
         if archive.version > 1:
             index = check_index(archive.header["cells"])
             require_number("the grid of its cells", index["grid"], positive=True)
-    problem = fingerprints.with_terms_of(problem, theirs)
+    if problem.is_shortened and not theirs.get("shortened"):
+        problem = problem.multiplied_out()
     if comm.bcast(is_same) or (names := stored_cell_names(folder, problem, index)) is None:
         return problem
     return problem.with_cell_names(names)

@@ -80,14 +80,14 @@ def write_sketch(
     write_archive(path, KIND, VERSION, header, arrays, reader)
 
 
-def read_options(path: Path) -> tuple[dict[str, Any], Any]:
-    """The options that the sketch in a file was made with, and its fingerprint."""
+def read_options(path: Path) -> dict[str, Any]:
+    """The options that the sketch in a file was made with."""
     with read_archive(path, KIND, VERSION) as archive:
         options = {name: archive.header[name] for name in OPTIONS}
         rows = len(archive.array("theta_digest", (None,)))
         require_integer("sketch_size", options["sketch_size"], 1, min(rows, MAX_ROWS))
         Settings(**options)
-        return options, archive.header["fingerprint"]
+        return options
 
 
 def read_sketch(

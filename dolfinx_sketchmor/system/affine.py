@@ -59,7 +59,7 @@ class AffineSystem:
     output_parts: dict[tuple[str, Places], AffineSum] = field(default_factory=dict)
     output_constants: dict[str, Expression] = field(default_factory=dict)
     null_space: NullSpace | None = None
-    conditions: Conditions = field(default_factory=Conditions.of)
+    conditions: Conditions = field(default_factory=Conditions)
     stability: Coefficients | str | None = None
     interpolation_errors: Coefficients = field(default_factory=lambda: Coefficients([]))
     interpolation_tolerance: float = 0.0
@@ -75,8 +75,11 @@ class AffineSystem:
         operator: list[LocalTerm],
         load: list[LocalTerm],
         boundary_values: list[LocalTerm],
-    ) -> AffineSystem:
-        """The system for terms that were assembled without regard to Dirichlet conditions."""
+    ) -> tuple[AffineSystem, np.ndarray]:
+        """The system for terms that were assembled without regard to Dirichlet conditions.
+
+        With it come the entries of its load terms, as large as they were before any cancelled.
+        """
         comm, free = layout.comm, layout.free
         boundary_values = shorten(comm, boundary_values)
         block = np.array([term.values for term in boundary_values], parameters.dtype)
@@ -99,7 +102,7 @@ class AffineSystem:
                 "a is zero on the dofs that bcs leave free. Check its coefficients and bcs."
             )
         sizes = np.array([term.sizes for term in load]).reshape(len(load), layout.owned)
-        return cls(
+        system = cls(
             parameters,
             layout,
             inner_product,
@@ -109,6 +112,7 @@ class AffineSystem:
             inner_product.dual_norms(sizes),
             AffineSum(comm, lifting),
         )
+        return system, sizes
 
     def with_outputs(self, outputs: dict[str, dict[Places, list[LocalTerm]]]) -> AffineSystem:
         """The system with these outputs, each given by the terms of its parts."""
@@ -250,7 +254,7 @@ class AffineSystem:
 
     def where_defined(self, mu: np.ndarray) -> np.ndarray:
         """The rows of `mu` at which all coefficients are finite, and there is a solution."""
-        is_finite = ~self.conditions.broken(mu).any(axis=1)
+        is_finite = ~self.conditions.refused(mu)
         for formulas in (self.interpolation_errors, *self.formulas):
             for values in formulas.unchecked(mu):
                 is_finite &= np.isfinite(values)

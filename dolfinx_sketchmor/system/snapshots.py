@@ -13,7 +13,7 @@ from ..distributed.ranks import any_rank, largest
 from ..distributed.termination import is_awaited, safe_point
 from ..solvers.affine_multigrid import AffineMultigrid
 from ..solvers.condensed import CondensedSolver, Split, split_dofs
-from ..solvers.failures import LackOfMeans, SolveError
+from ..solvers.failures import LackOfMeans, SingularMatrix, SolveError
 from ..solvers.linear import LinearSolver, direct_options, multigrid_options
 from ..solvers.summed_matrix import SummedMatrix
 from .affine import AffineSystem
@@ -95,6 +95,8 @@ class SnapshotSolver:
             remedy = "Check that the problem is well posed there, or choose other petsc_options."
             if isinstance(cause, LackOfMeans):
                 remedy = "Or choose another solver with petsc_options."
+            elif isinstance(cause, SingularMatrix):
+                remedy += " If the same functions solve a(u, v) = 0 at every mu, pass a nullspace."
             place = system.parameters.describe(mu)
             error = SolveError(f"The full solve at mu = ({place}) failed: {cause}. {remedy}")
             error.mu = mu.copy()

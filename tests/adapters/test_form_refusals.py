@@ -145,6 +145,12 @@ REFUSED = {
         s, tags=bottom_measure(s.domain).subdomain_data()
     ),
     "is not constant on the tag": uneven,
+    r"data\[f\] has a Form as its value": lambda s: with_data(s, s.k * dx),
+    r"data\[f\] has a free index": lambda s: with_data(s, s.x[ufl.Index()]),
+    r"point_loads\[0\] has a magnitude that is not finite": lambda s: {
+        "point_loads": [PointLoad(s.v, (0.5, 0.5), np.nan * s.k)]
+    },
+    r"point_loads\[0\] has UFL in its point": lambda s: {"point_loads": [PointLoad(s.v, (s.k, 0))]},
     "data must map": lambda s: {"data": [s.f]},
     r"data\[f\] has a function as its value": lambda s: with_data(s, lambda x: x[0]),
     r"data\[f\] has the value .* of shape \(2,\)": lambda s: with_data(s, s.k * s.x),
@@ -209,6 +215,8 @@ REFUSED = {
 if COMPLEX:
     REFUSED["L is not linear.*antilinear"] = lambda s: {"L": s.v * dx}
     REFUSED["L orders complex"] = lambda s: {"L": inner(ufl.max_value(s.k, 1), s.v) * dx}
+else:
+    REFUSED[r"data\[f\] has a complex number"] = lambda s: with_data(s, 1j * s.k)
 if COMM.size > 1:
     REFUSED["L differs between ranks"] = lambda s: {
         "L": inner(constant(s.domain, COMM.rank), s.v) * dx

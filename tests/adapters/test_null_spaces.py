@@ -1,5 +1,6 @@
 """Problems that fix their solution only up to a constant, a rigid motion, or what the user says."""
 
+import re
 from functools import cache
 
 import numpy as np
@@ -34,22 +35,38 @@ def heated():
 
 
 def test_a_load_that_does_not_balance_is_refused_wherever_it_is_asked_for(shared_tmp_path):
-    refused = pytest.raises(ValueError, match=r"not compatible at mu = \(k.*4\.1.*pinning")
+    refused = pytest.raises(ValueError, match=r"not compatible at mu = \(k.*4\.5.*pinning")
     with refused:
-        SketchedReducedBasis(heated(), [[4, 1], [4.1, 1]])
+        SketchedReducedBasis(heated(), [[4, 1], [4.5, 1]])
     rb = SketchedReducedBasis(heated(), [[4, 1], [8, 2]])
     rb.model.save(path := shared_tmp_path / f"model{COMM.rank}.npz")
     model, sketch = ReducedModel.load(path), SnapshotSketch(heated(), sketch_size=20)
     queries = rb.solve, rb.solve_full, model.evaluate, model.output_gradients, sketch.solve
     for call in (*queries, lambda mu: rb.extend([mu])):
         with pytest.raises(ValueError, match="not compatible"):
-            call([4.1, 1])
+            call([4.5, 1])
     # The solution is -k₁ (x² - x + y² - y + 1/3), whose integral over the rim is -2 k₁/3.
     assert model.evaluate([6, 1.5]).outputs["rim"] == pytest.approx(-1, rel=0.1)
 
 
-def enclosed(inflow):
+def test_a_small_excess_warns_and_is_spread_evenly():
+    rb = SketchedReducedBasis(heated(), [[4, 1], [8, 2]])
+    with pytest.warns(UserWarning, match="compatible only to between"):
+        found = rb.solve([4.03, 1]), rb.solve_full([4.03, 1])
+    assert max(errors(each, rb.solve([4, 1])) for each in found) < 1e-10
+
+
+def test_terms_that_cancel_do_not_hide_an_excess():
     domain = square(4)
+    (u, v), k = arguments(fem.functionspace(domain, ("P", 1))), constant(domain, 300)
+    L = inner(k - (299.5 + ufl.SpatialCoordinate(domain)[0]), v) * dx
+    rb = SketchedReducedBasis(ParametricForms(inner(grad(u), grad(v)) * dx, L, {"k": k}), [300])
+    with pytest.raises(ValueError, match="not compatible"):
+        rb.evaluate(300.1)
+
+
+def enclosed(inflow, cells=4, **options):
+    domain = square(cells)
     elements = element("P", "triangle", 2, shape=(2,)), element("P", "triangle", 1)
     W = fem.functionspace(domain, mixed_element(list(elements)))
     (u, p), (v, q), k = ufl.TrialFunctions(W), ufl.TestFunctions(W), constant(domain, 1)
@@ -57,7 +74,9 @@ def enclosed(inflow):
     a = (k * inner(grad(u), grad(v)) - inner(p, div(v)) - inner(div(u), q)) * dx
     walls = subspace_dofs(W.sub(0), V, (0, 0), (0, 1), (1, 0), (1, 1))
     profile = ufl.as_vector([inflow(x[0]) * x[1] * (1 - x[1]), 0])
-    return ParametricForms(a, 0, {"k": k}, bcs=[DirichletProfile(profile, walls, W.sub(0))]), x
+    return ParametricForms(
+        a, 0, {"k": k}, bcs=[DirichletProfile(profile, walls, W.sub(0))], **options
+    ), x
 
 
 def test_an_enclosed_flow_on_a_mixed_element_has_poiseuilles_pressure():
@@ -66,9 +85,25 @@ def test_an_enclosed_flow_on_a_mixed_element_has_poiseuilles_pressure():
     assert abs(integral((pressure - 5 * (0.5 - x[0])) ** 2 * dx)) < 1e-20
 
 
-def test_more_inflow_than_outflow_is_refused():
+@pytest.mark.parametrize("viscosity", [1, 1e13])
+def test_more_inflow_than_outflow_is_refused(viscosity):
+    forms, _ = enclosed(lambda x: 1 - x / 10, inner_product="h1")
     with pytest.raises(ValueError, match="not compatible"):
-        SketchedReducedBasis(enclosed(lambda x: 1 - x / 10)[0], [1, 2])
+        SketchedReducedBasis(forms, [viscosity, 2 * viscosity])
+
+
+def test_a_pinned_pressure_does_not_upset_the_weights_of_the_fields():
+    forms, _ = enclosed(lambda _: 1, cells=12)
+    assert "field weights" not in repr(forms.fitted([1, 2]))
+    assert re.search(r"field weights: 1, 1e-2[2-4]", repr(forms.fitted([1e11, 2e11])))
+
+
+def test_a_body_far_from_the_origin_may_rotate():
+    domain = square(4)
+    domain.geometry.x[:, :2] += 1e4 / 3
+    (u, v), k = arguments(fem.functionspace(domain, ("P", 2, (2,)))), constant(domain, 1)
+    forms = ParametricForms(k * inner(ufl.sym(grad(u)), grad(v)) * dx, 0, {"k": k})
+    assert "null space:    of dimension 3" in repr(forms)
 
 
 def test_rigid_motions_are_found_without_being_named():

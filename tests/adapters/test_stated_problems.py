@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 import script_cases as cases
 import ufl
+from basix.ufl import quadrature_element
 from dolfinx import fem
-from form_cases import COMM, arguments, square
+from form_cases import COMM, arguments, relative_error, square
 from problems import constant
 from ufl import dS, dx, grad, inner
-from user_scripts import Script, errors
+from user_scripts import Script, boundary_dofs, errors
 
 from dolfinx_sketchmor import ParametricForms, SketchedReducedBasis
 from dolfinx_sketchmor.adapters.interpolation import whole_forms
@@ -45,6 +46,30 @@ def test_blocks_take_a_norm_each_and_write_a_file_for_each_mesh(shared_tmp_path)
     rb.write(shared_tmp_path / "u.pvd", 1.5)
     COMM.barrier()
     assert {path.name for path in shared_tmp_path.glob("*.pvd")} == {"u.pvd", "u_1.pvd"}
+
+
+def test_a_list_of_loads_may_end_where_extract_blocks_ends_it():
+    script = cases.multiplier()
+    first, _ = script.plain["L"]
+    short, padded = (
+        script.changed(
+            L=L, outputs={"s": script.parameters["k"][1] * script.options["outputs"]["sum"]}
+        )
+        for L in ([first], [first, None])
+    )
+    assert (
+        errors(*(SketchedReducedBasis(f, [[1, 1]]).solve([1, 1]) for f in (short, padded))).max()
+        == 0
+    )
+
+
+def test_the_unknown_may_be_a_quadrature_element():
+    domain = square(2)
+    V = fem.functionspace(domain, quadrature_element("triangle", degree=2))
+    (u, v), k, x = arguments(V), constant(domain, 1), ufl.SpatialCoordinate(domain)
+    outputs = {"gap": (u - x[0]) ** 2.0 * dx}
+    forms = ParametricForms(k * inner(u, v) * dx, inner(x[0], v) * dx, {"k": k}, outputs=outputs)
+    assert SketchedReducedBasis(forms, [1, 3]).evaluate(2).outputs["gap"] == pytest.approx(1 / 12)
 
 
 def test_a_material_has_an_entry_for_each_tag_and_a_term_for_each_formula():
@@ -89,6 +114,19 @@ def test_a_factor_may_have_values_from_both_sides_of_a_facet():
     L = inner(k[1] / (1 + k[0] * f("+") * f("-")), ufl.avg(v)) * dS
     script = Script(a, L, {"k": k}, 0.5, 2)
     script.assert_matches(SketchedReducedBasis(script.forms, script.sample(60), error_tol=1e-6))
+
+
+@pytest.mark.parametrize(("gap", "is_in_load"), [(0, False), (1e-3, True)])
+def test_boundary_data_are_accurate_however_large_they_are_inside(gap, is_in_load):
+    _, v, k, x, a = plate()
+    V, r = v.ufl_function_space(), ufl.sqrt((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2)
+    g, value = fem.Function(V), k[1] * ufl.cos(4 * k[0] * r) / (r + gap)
+    options = {"bcs": [fem.dirichletbc(g, boundary_dofs(V))], "data": {g: value}}
+    script = Script(a, inner(g if is_in_load else 1, v) * dx, {"k": k}, 0.5, 2, options)
+    script.prepare = lambda _: g.interpolate(fem.Expression(value, V.element.interpolation_points))
+    rb, mu = SketchedReducedBasis(script.forms, script.sample(60)), script.sample(1, seed=1)[0]
+    found, (expected,) = rb.solve(mu), script.reference(mu)[0]
+    assert relative_error(found, expected, boundary_dofs(V)) < 1e-4
 
 
 def test_a_power_that_explodes_is_interpolated_whole():

@@ -106,8 +106,11 @@ def test_terms_that_were_multiplied_out_stay_so(shared_tmp_path):
     assert len(problem.forms.fitted(MU_TRAIN, 0).load) == len(again.forms.load)
     assert len(problem.forms.fitted(dense, 0).load) < len(again.forms.load) / 2
     fitted = replace(problem, outputs={}).forms.fitted(dense, 0)
-    sketch = SnapshotSketch.load(DATA / "snapshot_sketch_v1_real_long-interpolated.npz", fitted)
+    sketch = SnapshotSketch(fitted, sketch_size=24, seed=7)
     sketch.solve(MU_TRAIN[2:])
+    sketch.merge(
+        SnapshotSketch.load(DATA / "snapshot_sketch_v1_real_long-interpolated.npz", fitted)
+    )
     assert sketch.pod(tol=0)[0].evaluate(MU_TRAIN).relative_residual.max() < 1e-10
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from ...distributed.progress_bars import progress_bar
 from ...parameters.sets import spread
 from ...system.terms import LocalTerm
+from ..dirichlet import BoundaryData
 from ..guard import interpolation_error
 from ..regions import Region
 from ..sampling import Expanded, Sampler
@@ -21,7 +22,6 @@ from ..splitting.joint import Factor, Joint
 from ..splitting.scalarize import UnsupportedExpression, reading
 from ..splitting.separate import MAX_TERMS
 from ..state import State
-from ..varying.function import Interpolated
 from .empirical import FINEST, Interpolant, interpolate, tolerance_for
 from .factor_values import FactorValues, JointValues
 
@@ -35,7 +35,7 @@ class InterpolatedForms(NamedTuple):
     expanded: Expanded
     terms: dict[SplitForm, list[LocalTerm]]
     tolerance: float
-    errors: dict[SplitForm, float]
+    errors: dict[str, float]
 
 
 class Exploded(Exception):
@@ -50,12 +50,13 @@ class NotShorter(Exception):
 
 
 class Interpolation:
-    """What the `splits` and the `functions`, each after those that it contains, leave to do."""
+    """What the forms, the boundary values and the state's Functions leave to interpolate."""
 
-    def __init__(
-        self, state: State, splits: Sequence[SplitForm], functions: Sequence[Interpolated]
-    ) -> None:
+    def __init__(self, state: State, splits: Sequence[SplitForm], boundary: BoundaryData) -> None:
         self._state, self._splits, self._comm = state, splits, splits[0].comm
+        self._boundary, shape = boundary, [state.shape.interpolated] if state.shape else []
+        # Each comes after those that it may contain.
+        functions = *shape, *state.data.values(), *boundary.profiles
         self._functions = [function for function in functions if function.terms is None]
         self._factors: dict[Factor, tuple[str, list[Region]]] = {}
         for split in splits:
@@ -83,12 +84,12 @@ class Interpolation:
             try:
                 found = self._attempt(mu_train, float(finer), tol)
             except ValueError:
-                if found.errors.get(self._splits[0], 0) > goal:
+                if found.errors.get("a", 0) > goal:
                     raise
                 break  # A load or an output may all but vanish at some values.
-        for split, error in found.errors.items():
+        for name, error in found.errors.items():
             if error > max(10 * goal, 1e-9):
-                subject = "Some rows of a are" if split.argument == "a" else f"{split.argument} is"
+                subject = "Some rows of a are" if name == "a" else f"{name} is"
                 warnings.warn(
                     f"{subject} interpolated to only {error:.0e}, because a factor that is not "
                     "separable has too high a contrast or cancels. Narrow the parameter range.",
@@ -109,11 +110,13 @@ class Interpolation:
             if may_join and len(terms[split]) > MAX_TERMS:
                 raise Exploded(split)
         checked, harmless = spread(mu_train, _CHECKED_POINTS), 5 * tolerance_for(tol)
-        errors = {
-            split: interpolation_error(split, own, checked, split.argument == "a", harmless)
-            for split, own in terms.items()
-            if split.factors
-        }
+        errors: dict[str, float] = {}
+        for split in (split for split in terms if split.factors):
+            name = split.argument
+            error = interpolation_error(split, terms[split], checked, name == "a", harmless)
+            errors[name] = max(error, errors.get(name, 0))
+        if self._boundary.is_interpolated:
+            errors["bcs"] = self._boundary.error(expanded, checked)
         return InterpolatedForms(interpolants, expanded, terms, tolerance, errors)
 
     def _interpolants(

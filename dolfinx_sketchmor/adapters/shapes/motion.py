@@ -14,12 +14,13 @@ from ...distributed.arrays import SCALAR
 from ...distributed.ranks import largest
 from ...formulas.expressions import ZERO, Expression, apply, number
 from ...formulas.relations import Expander
+from ...system.terms import LocalTerm
 from ..expressions import CompiledExpression
 from ..internals import cell_nodes
 from ..meshes import extent
 from ..splitting.scalarize import lowered
 from ..splitting.separate import Separator
-from ..varying.function import Terms
+from ..varying.function import Terms, as_functions
 from .few_values import few_values
 from .pull_back import Map, PullBack, adjugate_and_volume
 
@@ -33,6 +34,7 @@ class Motion:
     Attributes:
         function: Their new places, in the mesh's own element.
         terms: That as Σ θ(μ) g, if it is separable.
+        corners: Those of each cell, unless F is constant in it and so says where they go.
         is_smooth: Whether the user's formula bends cells, so that it is not affine in pieces.
         symbols: The Constants that stand for real formulas in the affine `pieces`.
     """
@@ -48,6 +50,8 @@ class Motion:
         self._dofs[cell_nodes(mesh)] = V.dofmap.list
         self._dim = mesh.geometry.dim
         self._is_manifold = mesh.topology.dim < self._dim
+        is_simplex = mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+        self.corners = None if is_simplex else _Corners(self)
 
     def at_nodes(self, array: np.ndarray) -> np.ndarray:
         """A row for each node, from the entries of a Function."""
@@ -69,8 +73,8 @@ class Motion:
         F, x = ufl.grad(self.function), ufl.SpatialCoordinate(self.mesh)
         position = [x[i] if self._keeps(i) else self.function[i] for i in range(self._dim)]
         inverse = adjugate_and_volume(F, self._tangential if self._is_manifold else None)
-        is_affine = self.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
-        mapping = Map(ufl.as_vector(position), F, *inverse, is_affine)
+        corners = self.corners.function if self.corners else None
+        mapping = Map(ufl.as_vector(position), F, *inverse, corners)
         return PullBack(mapping, self.mesh, self._separator.scalarize)
 
     def _keeps(self, axis: int) -> bool:
@@ -93,7 +97,7 @@ class Motion:
         vector = ufl.as_vector([*(self.function - ufl.dot(F, x)), *entries])
         element = self.mesh.ufl_domain().ufl_coordinate_element()
         points = basix.geometry(self.mesh.basix_cell()).mean(axis=0, keepdims=True)
-        if not self.mesh.ufl_domain().is_piecewise_linear_simplex_domain():
+        if self.corners:
             points = np.vstack([points, element.basix_element.points])
         return CompiledExpression(vector, points, self.mesh)
 
@@ -147,7 +151,7 @@ class Motion:
         adjugate, (volume,) = map(formulas, adjugate_and_volume(F, tangential))
         (symbol,) = self._symbols([_opaque(volume)])
         position = ufl.dot(F, ufl.SpatialCoordinate(self.mesh)) + shift
-        mapping = Map(position, F, self._matrix(adjugate), symbol, is_affine=True)
+        mapping = Map(position, F, self._matrix(adjugate), symbol)
         return PullBack(mapping, self.mesh, separator.scalarize), volume
 
     def _matrix(self, formulas: np.ndarray | list[Expression]) -> Expr:
@@ -158,6 +162,30 @@ class Motion:
         found = [self._separator.translate.symbol(own, self.mesh.ufl_domain()) for own in formulas]
         self.symbols.update(found)
         return found
+
+
+class _Corners:
+    """The moved vertices of each cell as a DG0 Function, which cell sizes are made from."""
+
+    def __init__(self, motion: Motion) -> None:
+        self._motion, mesh = motion, motion.mesh
+        self._nodes = cell_nodes(mesh)[:, : len(basix.geometry(mesh.basix_cell()))]
+        V = fem.functionspace(mesh, ("DG", 0, (self._nodes.shape[1], mesh.geometry.dim)))
+        self.function = fem.Function(V, name="corners", dtype=SCALAR)
+
+    def follow(self, array: np.ndarray) -> np.ndarray:
+        """The entries of its Function, from those of the motion's."""
+        result, dofmap = np.empty_like(self.function.x.array), self.function.function_space.dofmap
+        by_cell = result.reshape(-1, *self.function.ufl_shape)
+        by_cell[dofmap.list[:, 0]] = self._motion.at_nodes(array)[self._nodes]
+        return result
+
+    @cached_property
+    def terms(self) -> Terms | None:
+        """As those of the motion."""
+        if (terms := self._motion.terms) is None:
+            return None
+        return as_functions((LocalTerm(c, self.follow(g.x.array)) for c, g in terms), self.function)
 
 
 def _triangles(dim: int) -> tuple[Any, Any]:

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import basix
 import numpy as np
 import ufl
 from ufl import classes, pullback
@@ -33,14 +34,14 @@ _PIOLA_MAPS: dict[type, tuple[tuple[bool, ...], int]] = {
 class Map(NamedTuple):
     """The map φ, F = ∇φ, and F⁻¹ = adjugate/volume. On a manifold, F⁻¹ is the left inverse.
 
-    `is_affine` says whether F is constant in each cell.
+    Unless F is constant in each cell, `corners` has the moved vertices.
     """
 
     position: Expr
     F: Expr
     adjugate: Expr
     volume: Expr
-    is_affine: bool
+    corners: Expr | None = None
 
 
 def adjugate_and_volume(F: Expr, tangential: Expr | None) -> tuple[Expr, Expr]:
@@ -147,13 +148,18 @@ class PullBack:
                 return self._conormal() / self._facet_stretch()
             case classes.FacetArea():
                 return self.measure("exterior_facet") * node
-            case _ if isinstance(node, _EDGES):
-                if not mapping.is_affine:
-                    raise UnsupportedExpression(
-                        "has a cell size, which shape cannot follow on cells that it bends. Use "
-                        "straight simplices, or abs(JacobianDeterminant(mesh))**(1/dim)."
-                    )
+            case _ if isinstance(node, _EDGES) and mapping.corners is None:
                 return ufl.dot(node, mapping.F.T)  # Only differences of vertices are ever used.
+            case classes.CellVertices():
+                return mapping.corners
+            case classes.CellEdgeVectors() if (corners := mapping.corners) is not None:
+                edges = basix.topology(self._mesh.basix_cell())[1]
+                return ufl.as_tensor([corners[i, :] - corners[j, :] for i, j in edges])
+            case classes.FacetEdgeVectors():
+                raise UnsupportedExpression(
+                    "has the length of a facet's edges, which shape cannot follow on cells that it "
+                    "bends. Use CellDiameter."
+                )
         basic = apply_geometry_lowering(node, _BASIC)
         return node if basic == node else self._whole(lowered(basic))  # Reference cells stay.
 

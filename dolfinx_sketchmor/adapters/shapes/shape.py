@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -15,15 +15,14 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from ...distributed.arrays import SCALAR
-from ...distributed.ranks import any_rank, largest
+from ...distributed.ranks import any_rank, largest, summed
 from ...formulas.coefficients import Coefficients
 from ...formulas.expressions import ONE, Expression, apply
-from ...online.conditions import Conditions
+from ...online.conditions import Condition, Conditions
 from ...system.terms import LocalTerm, shorten
 from ..constants import ParameterConstants
 from ..expressions import as_expression
-from ..meshes import Meshes, extent
-from ..round_off import flushed
+from ..meshes import Meshes
 from ..sampling import Expanded
 from ..splitting.scalarize import UnsupportedExpression, reading
 from ..splitting.separate import Separator
@@ -55,12 +54,40 @@ class Shape:
             self.interpolated = Interpolated("shape", main.function, V, value, separator)
             if self.interpolated.terms is not None:
                 main.terms = _independent(self.interpolated.terms, main.function)
-                # A smooth map has a piece for each cell, or for each layer of a structured mesh.
-                with constants.holding(mu := parent.comm.bcast(constants.nearby()[0])):
-                    main.is_smooth = self.interpolated.error(mu) > _EXACT * extent(parent)
+            with constants.holding(mu := parent.comm.bcast(constants.nearby()[0])):
+                self._examine(mu)
             self._others = [_Follower(m, main, separator) for m in meshes if m is not parent]
         self.motions = [main, *self._others]
-        separator.translate.varying.update({motion.function: motion for motion in self.motions})
+        for motion in self.motions:
+            sources: list[Any] = [motion, motion.corners] if motion.corners else [motion]
+            separator.translate.varying.update({own.function: own for own in sources})
+
+    def _examine(self, mu: np.ndarray) -> None:
+        """Compare the formula with its interpolant, at each cell's nodes and inside it."""
+        main, comm = self._main, self._main.mesh.comm
+        nodes = main.function.function_space.element.interpolation_points
+        inside = np.average(nodes, axis=0, weights=1.5 + np.cos(np.arange(len(nodes))))[None]
+        tear, bend = (self.interpolated.error(mu, points) for points in (nodes, inside))
+        places = np.nan_to_num(main.at_nodes(main.function.x.array))
+        centre = summed(comm, places.sum(axis=0)) / comm.allreduce(len(places))
+        slack = _EXACT * largest(comm, places - centre) + 1e-14 * largest(comm, places)
+        if tear > slack:
+            raise UnsupportedExpression(
+                "sends a node to different places from the cells around it, which would tear the "
+                "mesh. Make the map continuous for all values of the parameters."
+            )
+        # A smooth map has a piece for each cell, or for each layer of a structured mesh.
+        main.is_smooth = bend > slack
+
+    @cached_property
+    def round_off(self) -> float:
+        """What storing the moved nodes may change in a form, if the cells are far from zero."""
+        mesh = self._main.mesh
+        cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+        smallest = mesh.comm.allreduce(
+            mesh.h(mesh.topology.dim, cells).min(initial=np.inf), MPI.MIN
+        )
+        return float(1e-14 * largest(mesh.comm, mesh.geometry.x) / smallest)
 
     def on(self, mesh: Mesh) -> Motion:
         """The motion of one mesh."""
@@ -95,14 +122,19 @@ class Shape:
     def expanded(self, terms: Sequence[tuple[Expression, np.ndarray]]) -> Expanded:
         """The terms of each mesh's map, from those of the parent's."""
         found = {own.function: [(c, own.follow(g)) for c, g in terms] for own in self._others}
-        return {self._main.function: terms, **found}
+        found[self._main.function] = list(terms)
+        for motion in self.motions:
+            if corners := motion.corners:
+                own = found[motion.function]
+                found[corners.function] = [(c, corners.follow(g)) for c, g in own]
+        return found
 
     @property
     def conditions(self) -> Conditions:
         """That no affine piece is folded."""
         pieces = self._main.pieces[1] if self._main.pieces else []
-        flat = (apply("less_equal", volume, _FLAT) for _, volume in pieces)
-        return Conditions.of((formula, _FOLDS) for formula in flat if formula.op != "number")
+        flat = (apply("less_equal", volume, 0) for _, volume in pieces)
+        return Conditions(Condition(formula, _FOLDS) for formula in flat if formula.op != "number")
 
     def require_separable_unfolded(self, mu: np.ndarray) -> None:
         """`require_unfolded` for a map with exact terms. Another is checked once it has terms."""
@@ -165,7 +197,9 @@ def _independent(terms: Terms, like: fem.Function) -> Terms:
     if any(largest(comm, g.x.array) == np.inf for _, g in terms):
         raise UnsupportedExpression("is not finite at some nodes of the mesh. Check it.")
     merged = shorten(comm, [LocalTerm(theta, g.x.array.real) for theta, g in terms])
-    return as_functions((replace(term, values=flushed(comm, term.values)) for term in merged), like)
+    for term in merged:  # Where nothing moves, it must be exactly so.
+        term.values[np.abs(term.values) < 1e-14 * largest(comm, term.values)] = 0
+    return as_functions(merged, like)
 
 
 def _keeps_cells(F: np.ndarray, dim: int) -> np.ndarray:

@@ -10,6 +10,7 @@ from ufl.core.expr import Expr
 from .leaves import Side, position_of, terminal_of
 
 _HIGHEST_DEGREE = 2
+_TWO = ufl.as_ufl(2), ufl.as_ufl(2.0)
 
 
 class NotQuadratic(Exception):
@@ -58,7 +59,7 @@ class _Collector:
         if (terminal := terminal_of(node)) is not None:
             return {(Unknown(node),): ufl.as_ufl(1)} if self._is_unknown(terminal) else {(): node}
         operands, squared = node.ufl_operands, None
-        if isinstance(node, classes.Power) and operands[1] == ufl.as_ufl(2):
+        if isinstance(node, classes.Power) and operands[1] in _TWO:
             squared = operands[0]
             if isinstance(squared, classes.Abs) and _varies(inner := self(squared.ufl_operands[0])):
                 return _product(inner, _conjugate(inner))

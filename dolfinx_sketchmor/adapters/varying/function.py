@@ -1,10 +1,8 @@
 """A Function that stands for the interpolant of a formula in x and the parameters."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from functools import cached_property
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -18,8 +16,9 @@ from ...formulas.coefficients import Coefficients
 from ...formulas.expressions import Expression
 from ...system.terms import LocalTerm
 from ..expressions import CompiledExpression, with_coordinates_of
+from ..numbering import cell_dofs
 from ..regions import Region
-from ..round_off import flushed, without_round_off
+from ..round_off import without_round_off
 from ..space import by_field, fields_of, subfunction
 from ..splitting.joint import Joint
 from ..splitting.scalarize import UnsupportedExpression, deep_recursion, lowered
@@ -90,10 +89,10 @@ class Interpolated:
         def interpolated() -> list[LocalTerm]:
             return [LocalTerm(theta, fill(spare).copy()) for theta, fill in fillers.items()]
 
-        if not is_moved:
-            return as_functions(interpolated(), spare)
-        terms = without_round_off(comm, [self._V.mesh], interpolated)
-        return as_functions([replace(t, values=flushed(comm, t.values)) for t in terms], spare)
+        terms = (
+            without_round_off(comm, [self._V.mesh], interpolated) if is_moved else interpolated()
+        )
+        return as_functions(terms, spare)
 
     def _compile(self, value: Expr) -> _Filler:
         """DOLFINx interpolates a mixed element only field by field."""
@@ -125,16 +124,24 @@ class Interpolated:
         else:
             self.function.x.array[:] = summed_terms(self.terms or [], mu)
 
-    def error(self, mu: np.ndarray) -> float:
-        """How far the interpolant is from the value inside the cells; zero if that is unknown."""
+    def error(self, mu: np.ndarray, points: np.ndarray) -> float:
+        """How far the interpolant is from the value at points of each cell; zero if unknown."""
         if not self._fill:
             return 0.0
         self.update(mu)
-        mesh, gap = self._V.mesh, self._value - self.function
-        corners = basix.geometry(mesh.basix_cell())
-        point = np.average(corners, axis=0, weights=1.5 + np.cos(np.arange(len(corners))))
-        values = CompiledExpression(gap, point[None], mesh).at(self.region.entities)
-        return largest(mesh.comm, np.nan_to_num(values))
+        gap = CompiledExpression(self._value - self.function, points, self._V.mesh)
+        return largest(self._V.mesh.comm, np.nan_to_num(gap.at(self.region.entities)))
+
+    def choose(self, dofs: np.ndarray) -> None:
+        """Let the interpolation points of these dofs matter, beside those chosen before."""
+        V = self._V
+        if self.terms is not None or V.ufl_element().is_mixed or V.ufl_element().is_quadrature:
+            return
+        element, cells = V.element.basix_element, cell_dofs(V, self.region.entities)
+        by_node = len(cells), element.dim, cells.shape[1] // element.dim
+        weights = np.abs(element.interpolation_matrix).reshape(element.dim, -1, len(element.points))
+        points = np.isin(cells, dofs).reshape(by_node).any(axis=2) @ (weights.max(axis=1) > 1e-14)
+        self.chosen = points if self.chosen is None else points | self.chosen
 
     @property
     def region(self) -> Region:

@@ -9,12 +9,13 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from form_cases import COMM, arguments, square
-from problems import constant
-from script_cases import bulged, hinged, reshaped
+from problems import constant, side_dofs
+from script_cases import bulged, hinged, reshaped, twisted
 from ufl import curl, ds, dx, grad, inner
 from user_scripts import Script, tags_of
 
 from dolfinx_sketchmor import (
+    DirichletProfile,
     ParametricForms,
     Piecewise,
     PointValue,
@@ -71,6 +72,11 @@ def sized():
     return script, meshes, x
 
 
+def sized_quadrilaterals():
+    domain = square(2, mesh.CellType.quadrilateral)
+    return diffusion(domain, weight=ufl.CellDiameter(domain) + ufl.MinCellEdgeLength(domain))
+
+
 # The problem, its map, and whether its terms are exact.
 MESHES = {
     "interval": (
@@ -90,6 +96,9 @@ MESHES = {
     "turned": (lambda: diffusion(square(2)), turned, True),
     "sizes": (sized, hinged, True),
     "bent_sizes": (sized, bulged, False),
+    "bent_quadrilaterals": (sized_quadrilaterals, bulged, False),
+    "twisted_quadrilaterals": (sized_quadrilaterals, twisted, False),
+    "sheared_quadrilaterals": (sized_quadrilaterals, hinged, True),
 }
 
 
@@ -153,6 +162,31 @@ def test_materials_and_functions_may_describe_the_map():
     script.assert_matches(SketchedReducedBasis(script.forms, script.sample(60), error_tol=1e-6))
 
 
+def test_a_mesh_may_shrink_to_micrometres_or_lie_far_from_the_origin():
+    script, (domain,), x = diffusion(square(8))
+    k, (v, u) = script.parameters["k"], script.a.arguments()
+    given = {"a": inner(u, v) * dx, "L": inner(1, v) * dx, "outputs": {"area": u * dx}}
+    tiny = SketchedReducedBasis(script.changed(**given, shape=5e-7 * k * x), [1, 2])
+    assert tiny.evaluate(2).outputs["area"] == pytest.approx(1e-12, rel=1e-9, abs=0)
+    domain.geometry.x[:, :2] += 5e6
+    shape = [x[0] + k * abs(x[0] - 5e6 - 0.5) / 4, x[1]]
+    far = SketchedReducedBasis(
+        script.changed(outputs=given["outputs"], shape=shape), np.linspace(1, 2, 9)
+    )
+    assert far.validate([1.3]).relative_errors[0] < 1e-3
+
+
+@pytest.mark.parametrize("formula", [lambda y: 1 / y, lambda y: ufl.exp(35 * (1 - y))])
+def test_boundary_values_may_be_huge_elsewhere(formula):
+    script, _, x = diffusion(square(4))
+    k, V = script.parameters["k"], script.forms.function_space
+    dofs = side_dofs(V, 1, 1)
+    forms = script.changed(
+        bcs=[DirichletProfile(k * formula(x[1]), dofs, V)], shape=[k * x[0], x[1]]
+    )
+    np.testing.assert_allclose(SketchedReducedBasis(forms, [1, 2]).solve(2).x.array[dofs], 2)
+
+
 def test_write_shows_each_moved_shape(shared_tmp_path):
     script, (domain,), x = diffusion(square(2))
     k, nodes = script.parameters["k"], domain.geometry.x.copy()
@@ -167,10 +201,12 @@ def test_write_shows_each_moved_shape(shared_tmp_path):
 
 
 def test_what_a_shape_cannot_follow_is_refused():
-    script, (domain,), x = diffusion(square(2, mesh.CellType.quadrilateral))
-    k, (v, u) = script.parameters["k"], script.a.arguments()
-    with pytest.raises(ValueError, match="L has a cell size, which shape cannot follow"):
-        script.changed(L=inner(ufl.CellDiameter(domain), v) * dx, shape=bulged(ufl, x, [k / 9]))
+    script, (domain,), x = diffusion(square(2))
+    k, thickness = script.parameters["k"], fem.Function(fem.functionspace(domain, ("DG", 0)))
+    thickness.x.array[:] = 1
+    layers = {"k": k, "t": Piecewise(thickness, tags_of(domain, lambda x: 1 + (x[0] > 0.5)))}
+    with pytest.raises(ValueError, match="would tear the mesh"):
+        script.changed(parameters=layers, shape=[x[0], thickness * x[1]])
     u, v = arguments(fem.functionspace(domain, ("RT", 1)))
     outputs = {"s": PointValue(u[0], (0.3, 0.3))}
     with pytest.raises(ValueError, match="at a point of a Piola-mapped element"):
