@@ -34,7 +34,9 @@ class CompiledExpression:
         if not extract_domains(value):  # Plain numbers have no mesh to compile for.
             zero = fem.Constant(mesh, SCALAR.type(0))
             value = reshaped([own + zero for own in components(value)], value.ufl_shape)
-        is_foreign = any(f.function_space.mesh is not mesh for f in extract_coefficients(value))
+        is_foreign = any(
+            f.function_space.ufl_domain() != domain for f in extract_coefficients(value)
+        )
         options: dict[str, Any] = {"entity_maps": list(entity_maps)} if is_foreign else {}
         orient_entities(mesh)
         self._compiled = fem.Expression(value, points, comm=mesh.comm, dtype=SCALAR, **options)

@@ -6,7 +6,6 @@ from typing import Any
 
 from petsc4py import PETSc
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -22,7 +21,7 @@ from .meshes import Meshes, bounding_box, extent
 from .space import Field, Space, subfunction
 
 # What may be left of a row: for a constant, for another vector, and for one of the user's.
-_CONSTANT, _COMPUTED, _GIVEN = 1e-14, 1e-12, 1e-8
+_CONSTANT, _COMPUTED, GIVEN = 1e-14, 1e-12, 1e-8
 # The same for the adjoint, where a flow is free of divergence only up to quadrature.
 _ADJOINT = 1e-5
 
@@ -53,7 +52,7 @@ def null_vectors(
     # Far from the origin, a rotation has the round-off of the coordinates.
     mesh = space.blocks[0].V.mesh
     distance = max(largest(space.comm, mesh.geometry.x) / extent(mesh), 1)
-    slack = min(_COMPUTED * distance, _GIVEN)
+    slack = min(_COMPUTED * distance, GIVEN)
     found = [
         vector
         for vector in _proposed(space, free, matrices, 100 * slack)
@@ -61,13 +60,12 @@ def null_vectors(
     ]
     for index, vector in enumerate(given):
         size = largest(space.comm, vector)
-        is_free = size and largest(space.comm, vector * ~free) <= _GIVEN * size
-        if not (is_free and annihilate(matrices, vector * free, _GIVEN)):
+        is_free = size and largest(space.comm, vector * ~free) <= GIVEN * size
+        if not (is_free and annihilate(matrices, vector * free, GIVEN)):
+            hint = " One that spans several blocks is a list, as in [[u, p]]." * space.is_blocked
             raise ValueError(
                 f"nullspace[{index}] is zero, or is not a solution of a(u, v) = 0 that vanishes at "
-                "the Dirichlet dofs. Pass only Functions that are so at every parameter value."
-                + " One that spans several blocks is a list, as in [[u, p]]."
-                * space.is_blocked
+                f"the Dirichlet dofs. Pass only Functions that are so at every mu.{hint}"
             )
         found.append(vector * free)
     block = np.array(found, SCALAR).reshape(len(found), space.owned)
@@ -93,7 +91,7 @@ def _is_constant(space: Space, vector: np.ndarray) -> bool:
 
 
 def annihilate(
-    matrices: Sequence[PETSc.Mat], vector: np.ndarray, slack: float = _GIVEN, product: str = "mult"
+    matrices: Sequence[PETSc.Mat], vector: np.ndarray, slack: float = GIVEN, product: str = "mult"
 ) -> bool:
     """Whether all matrices, which are zero at the Dirichlet dofs, map a vector to zero."""
     for matrix in matrices:
@@ -165,7 +163,7 @@ def _candidates(space: Space, field: Field) -> Iterator[np.ndarray]:
             yield interpolated(lambda x, turn=turn: turn @ (x - (low + high)[:, None] / 2))
 
 
-def _weights(space: Space, vector: np.ndarray) -> dict[int, fem.Function]:
+def mean_weights(space: Space, vector: np.ndarray) -> dict[int, fem.Function]:
     """Its Functions on the blocks that its mean is taken over: those of the highest dimension."""
     used = {
         b: own for b, own in enumerate(space.shown) if any_rank(space.comm, vector[own.rows].any())
@@ -185,23 +183,8 @@ def with_zero_means(
     means = []
     for vector in vectors:
         form = BlockForm("nullspace", 1, [], space, meshes)
-        for block, weight in _weights(space, vector).items():
+        for block, weight in mean_weights(space, vector).items():
             V = weight.function_space
             form.add(ufl.inner(weight, ufl.TestFunction(V)) * ufl.dx(V.mesh), (block,))
         means.append(form.assemble())
     return system.with_null_space(NullSpace(space.comm, vectors, np.array(means)))
-
-
-def add_multipliers(a: BlockForm, vectors: np.ndarray, parent: Any) -> None:
-    """Hold the same means with a hidden block instead, which can follow a moving mesh."""
-    space, weights = a.space, [_weights(a.space, vector) for vector in vectors]
-    meshes = {function.function_space.mesh for own in weights for function in own.values()}
-    mesh = meshes.pop() if len(meshes) == 1 else parent
-    R = fem.functionspace(mesh, basix.ufl.real_element(mesh.basix_cell(), (len(vectors),)))
-    last = space.add_hidden(R)
-    for index, own in enumerate(weights):
-        for block, weight in own.items():
-            V, dx = weight.function_space, ufl.dx(weight.function_space.mesh)
-            force, test = ufl.TrialFunction(R)[index] * weight, ufl.TestFunction(R)[index] * weight
-            a.add(ufl.inner(force, ufl.TestFunction(V)) * dx, (block, last))
-            a.add(ufl.inner(ufl.TrialFunction(V), test) * dx, (last, block))

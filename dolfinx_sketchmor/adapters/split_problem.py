@@ -12,7 +12,6 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from ..distributed.arrays import destroying, scaled, to_mat
 from ..distributed.progress_bars import progress_bar
 from ..formulas.coefficients import Coefficients
 from ..online.conditions import Conditions
@@ -26,9 +25,10 @@ from .blocks import BlockForm, function_spaces
 from .constants import ParameterConstants
 from .data import ReadData
 from .dirichlet import BoundaryData
-from .guard import Cancellation, check_boundary, check_split, probes
+from .guard import Cancellation, check_boundary, check_split
 from .interpolation.whole_forms import Exploded, InterpolatedForms, Interpolation
 from .meshes import Meshes
+from .moving_null_space import MovingNullSpace
 from .norms import Norm
 from .outputs import Outputs
 from .points import PointLoads
@@ -69,6 +69,7 @@ class SplitProblem:
         norm: The inner product, as a form.
         inner_product: R_U, before any weighting of the fields.
         cancellations: A check of round-off for each form.
+        moving_null_space: That of a problem with a shape.
         data: What was read besides the parameters.
         reference: The untouched forms and conditions.
         again: Reads the same arguments with some `Arguments` changed.
@@ -91,7 +92,11 @@ class SplitProblem:
                 checks.require_linear(
                     form.name, piece.form, space.comm, self.constants.by_name.values()
                 )
-        self._read_null_space(given.nullspace)
+        self._null_vectors = null_space.given_vectors(given.nullspace, space)
+        self.moving_null_space = None
+        if state.shape:
+            known = self._boundary.free, self._null_vectors
+            self.moving_null_space = MovingNullSpace(self._a, state, state.shape, *known)
         self._layout = space.layout(self._boundary.free)
         self._outputs.locate_points(state)
         self._loads = PointLoads(given.point_loads, space, state, self.data)
@@ -103,7 +108,8 @@ class SplitProblem:
         self._split_forms(given.joining)
         if state.shape:
             check_boundary(self._boundary, self._a, state)
-        self.reference = self._reference()
+        parts = self._a, self._L, self._loads.terms, self._boundary, self._outputs
+        self.reference = Reference(state, self.data, *parts)
         self.again = partial(_again, given, self.reference, self.constants.current())
 
     def _forms(self) -> list[BlockForm]:
@@ -158,32 +164,6 @@ class SplitProblem:
             "number, 'scm' or None."
         )
 
-    def _read_null_space(self, nullspace: Any) -> None:
-        """Under a shape only their sum has it, and not each term; so it is settled here."""
-        space, shape = self.space, self.state.shape
-        self._null_vectors = null_space.given_vectors(nullspace, space)
-        if not shape:
-            return
-        free = self._boundary.free
-
-        def constrained(values: Any) -> PETSc.Mat:
-            with destroying(to_mat(space.comm, values)) as (whole,):
-                return to_mat(space.comm, scaled(whole, free))
-
-        found = list(probes(self._a, self.state))
-        with self.state.at(found[0][0], moved=False):
-            unmoved = self._a.assemble()
-        with destroying(*map(constrained, [unmoved, *(values for _, values in found)])) as matrices:
-            vectors = null_space.null_vectors(space, free, matrices[1:], self._null_vectors)
-            if len(null_space.null_vectors(space, free, matrices[:1], vectors[:0])) > len(vectors):
-                raise ValueError(
-                    "a and bcs leave a rotation free, which changes with shape. Hold the body with "
-                    "bcs, or with Real multipliers."
-                )
-        if len(vectors) and not shape.is_uniform:
-            null_space.add_multipliers(self._a, vectors, shape.motions[0].mesh)
-        self._null_vectors = np.pad(vectors, [(0, 0), (0, space.owned - len(free))])
-
     def _require_all_used(self) -> None:
         direct = (form.terminals() for form in self._forms())
         used = self.state.reached_from(
@@ -199,17 +179,6 @@ class SplitProblem:
                 f"parameters declares {unused}, which a, L, bcs and outputs do not use. Remove "
                 "them, or build the forms from these very Constants and not from their values."
             )
-
-    def _reference(self) -> Reference:
-        return Reference(
-            self.state,
-            self.data,
-            self._a,
-            self._L,
-            self._loads.terms,
-            self._boundary,
-            self._outputs,
-        )
 
     def separable_system(self) -> AffineSystem:
         """The system, if nothing is left to interpolate."""
@@ -281,7 +250,9 @@ class SplitProblem:
 
     def _with_null_space(self, system: AffineSystem, load_sizes: np.ndarray) -> AffineSystem:
         space, vectors = self.space, self._null_vectors
-        if not self.state.shape:
+        if self.moving_null_space:
+            vectors = self.moving_null_space.vectors
+        else:
             vectors = null_space.null_vectors(
                 space, self._layout.free, system.operator.tensors, vectors
             )

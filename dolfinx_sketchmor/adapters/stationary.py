@@ -52,6 +52,7 @@ class StationaryProblem(Problem):
             self._system = split.separable_system()
         # It holds a second copy of every matrix, so it stays only if fitting needs it.
         self._split = None if is_separable and not split.norm.weighs_fields else split
+        self._moving_null_space = split.moving_null_space
         self.is_shortened = split.is_shortened
         self.data, self._reference, self._again = split.data, split.reference, split.again
 
@@ -102,6 +103,7 @@ class StationaryProblem(Problem):
         if shape := self._reference.state.shape:
             with self.data.as_read():
                 shape.require_separable_unfolded(mu_train)
+        self._require_open(mu_train)
         for cancellation in self._cancellations:
             cancellation.check(mu_train, tol)
 
@@ -113,6 +115,11 @@ class StationaryProblem(Problem):
                     "sign of a zero decides between two values, and DOLFINx takes the other one. "
                     f"{BranchCuts.REMEDY}"
                 )
+
+    def _require_open(self, mu: np.ndarray) -> None:
+        if self._moving_null_space:
+            with self.data.as_read():
+                self._moving_null_space.require_open(mu)
 
     def require_solvable(self, mu: np.ndarray) -> None:
         self.system.conditions.require(mu, self.parameters)
@@ -136,6 +143,7 @@ class StationaryProblem(Problem):
     ) -> Iterator[FullSolve]:
         system, values, doubts = self.system, None, []
         self.require_solvable(mu[None])
+        self._require_open(mu[None])
         with self._reference.assembled(system, mu) as assembled:
             exact = assembled.system
             # An interpolation error is no fault, and has its own warning.

@@ -91,7 +91,9 @@ class Shape:
 
     def on(self, mesh: Mesh) -> Motion:
         """The motion of one mesh."""
-        return next(motion for motion in self.motions if motion.mesh is mesh)
+        return next(
+            motion for motion in self.motions if motion.mesh.ufl_domain() == mesh.ufl_domain()
+        )
 
     def unmove(self, value: Expr, V: fem.FunctionSpace) -> Expr:
         """What to interpolate on the unmoved mesh for the dofs of `value` on the moved one."""

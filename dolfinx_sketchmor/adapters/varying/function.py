@@ -177,7 +177,7 @@ def _require_interpolable(value: Expr, text: str, V: fem.FunctionSpace) -> None:
             "it with coordinates, or as a Function."
         )
     for function in extract_coefficients(value):
-        if function.function_space.mesh is not V.mesh:
+        if function.function_space.ufl_domain() != V.ufl_domain():
             raise UnsupportedExpression(
                 f"has the value {text}, with a Function of another mesh. Interpolate that onto "
                 "this one first."

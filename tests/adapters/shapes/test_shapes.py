@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem, mesh
 from form_cases import COMM, arguments, square
 from problems import constant, side_dofs
-from script_cases import bulged, hinged, reshaped, twisted
+from script_cases import bulged, data_on_a_submesh, hinged, reshaped, twisted
 from ufl import curl, ds, dx, grad, inner
 from user_scripts import Script, tags_of
 
@@ -185,6 +185,23 @@ def test_boundary_values_may_be_huge_elsewhere(formula):
         bcs=[DirichletProfile(k * formula(x[1]), dofs, V)], shape=[k * x[0], x[1]]
     )
     np.testing.assert_allclose(SketchedReducedBasis(forms, [1, 2]).solve(2).x.array[dofs], 2)
+
+
+def test_a_term_that_is_tiny_at_first_is_not_taken_for_absent():
+    script, _, x = diffusion(square(2), weight=1e-17)
+    forms = script.changed(L=inner(1, script.L.arguments()[0].dx(0)) * dx, shape=[2 * x[0], x[1]])
+    with pytest.raises(ValueError, match=r"leaves a constant open near .* typical values"):
+        SketchedReducedBasis(forms, [1e17, 2e17])
+
+
+def test_data_on_a_submesh_move_with_it():
+    script = data_on_a_submesh.__wrapped__()
+    domain, (f,) = script.forms.function_space.mesh, script.L.coefficients()
+    x, k = ufl.SpatialCoordinate(domain), script.parameters["k"]
+    script.options["data"] = {f: k * x[0] + x[1]}
+    script.prepare = lambda mu: f.interpolate(lambda x: mu[0] * x[0] + x[1])
+    script = reshaped(script, (domain, f.function_space.mesh), x, turned, [0], [0.3])
+    script.assert_matches(SketchedReducedBasis(script.forms, script.sample(80), error_tol=1e-5))
 
 
 def test_write_shows_each_moved_shape(shared_tmp_path):
