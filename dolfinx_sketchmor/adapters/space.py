@@ -108,9 +108,15 @@ class Space:
         V = argument.ufl_function_space()
         found = [b for b, block in enumerate(self.shown) if is_same_space(block.V, V)]
         if not found:
+            is_near = any(V.ufl_domain() == block.V.ufl_domain() for block in self.shown)
+            cause = (
+                "has a trial or test function of another space"
+                if is_near
+                else "involves another mesh"
+            )
             raise ValueError(
-                f"{name} has a trial or test function of another function space than the test "
-                "function of a. Take all of them from the FunctionSpace objects of a."
+                f"{name} {cause} than the test function of a. Take all trial and test functions "
+                "from the FunctionSpace objects of a."
             )
         if found[1:] and argument.part() not in found:
             raise ValueError(

@@ -177,4 +177,4 @@ def test_a_file_with_odd_content_is_refused_or_gives_a_whole_model(path, tmp_pat
         with warnings.catch_warnings(action="ignore"):
             assert model.evaluate(mu).coefficients.shape == (2, model.size)
     except ValueError as error:
-        assert "not finite at" in str(error)
+        assert " at mu = " in str(error)  # A formula is not finite there, or a condition fails.
