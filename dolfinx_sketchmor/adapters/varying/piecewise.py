@@ -30,7 +30,7 @@ _UNTAGGED = -1
 class Piecewise:
     """A parameter that is the value of a DG0 Function on each tag, in rising order of the tags.
 
-    Any formula of it is split exactly. Cells that have no tag keep the values that they hold.
+    In the forms, any formula of it is split exactly. Cells without a tag keep their values.
 
     Attributes:
         function: The Function in the forms; scalar, vector or tensor.
