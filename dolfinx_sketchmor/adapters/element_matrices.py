@@ -11,10 +11,9 @@ from dolfinx import fem
 from numba import njit
 
 from ..distributed.ranks import collectively
-from ..system.factor import ElementFactor, ElementGroup, semidefinite_cholesky
+from ..system.factor import ElementGroup, semidefinite_cholesky
 from . import internals
-from .cells import cell_names
-from .numbering import DofTransformations, cell_dofs, make_halo
+from .numbering import DofTransformations, cell_dofs
 
 _UNSUPPORTED_TYPES = ("vertex", "ridge")
 _EVERYWHERE = -1
@@ -39,22 +38,13 @@ class _Integral(NamedTuple):
     coefficients: np.ndarray
 
 
-def factor_inner_product(
-    form: fem.Form, V: fem.FunctionSpace, names: np.ndarray | None = None
-) -> ElementFactor:
-    """Q for one space, from its `element_groups`."""
-    return ElementFactor(make_halo(V), element_groups(form, V, names))
-
-
-def element_groups(
-    form: fem.Form, V: fem.FunctionSpace, names: np.ndarray | None = None
-) -> list[ElementGroup]:
+def element_groups(form: fem.Form, V: fem.FunctionSpace, names: np.ndarray) -> list[ElementGroup]:
     """Q such that QᴴQ is the assembled matrix of `form`, without boundary conditions. Collective.
 
     Cell and exterior facet integrals are summed cell by cell, and interior facet integrals facet
     by facet. Those sums are factored in the reference orientation, so that Qu does not depend on
     the partition. Every rank raises a ValueError unless all are Hermitian and semidefinite.
-    The rows are named after the cells' `names`, by default their `cell_names`.
+    The rows are named after the cells' `names`.
     """
     for kernel in internals.kernels(form):
         if kernel.kind in _UNSUPPORTED_TYPES:
@@ -62,7 +52,6 @@ def element_groups(
                 f"inner_product has a {kernel.kind} integral, which cannot be factored; "
                 "write it with dx, ds and dS only."
             )
-    names = cell_names(V.mesh) if names is None else names
     transformations = DofTransformations(V)
     tabulator = _Tabulator(form, V, None)
     groups = []

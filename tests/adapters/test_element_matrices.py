@@ -10,12 +10,19 @@ from dolfinx import default_scalar_type, fem, la, mesh
 from problems import factor_rows
 from ufl import dS, ds, dx, grad, inner, jump
 
-from dolfinx_sketchmor.adapters.element_matrices import factor_inner_product, local_sign
+from dolfinx_sketchmor.adapters.cells import cell_names
+from dolfinx_sketchmor.adapters.element_matrices import element_groups, local_sign
+from dolfinx_sketchmor.adapters.numbering import make_halo
 from dolfinx_sketchmor.embeddings import SparseSign
+from dolfinx_sketchmor.system.factor import ElementFactor
 from dolfinx_sketchmor.system.theta import Theta
 
 COMM = MPI.COMM_WORLD
 QUICK = {"cffi_extra_compile_args": ["-O0"]}
+
+
+def factor_inner_product(form, V):
+    return ElementFactor(make_halo(V), element_groups(form, V, cell_names(V.mesh)))
 
 
 def box(comm, cell):

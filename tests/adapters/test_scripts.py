@@ -7,17 +7,19 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import script_cases as cases
-from script_cases import CASES, WORLD
+import shape_cases as shapes
+from script_cases import WORLD
 from user_scripts import as_list, errors
 
 from dolfinx_sketchmor import ReducedModel, SketchedReducedBasis, SnapshotSketch
 
 pytestmark = pytest.mark.in_turns
 
+CASES = cases.CASES + shapes.CASES
 INTERPOLATED = {
     *(cases.boundary_multiplier, cases.data_on_a_submesh, cases.incident_wave, cases.profile),
-    *(cases.radial_layer, cases.bulged_plate, cases.twisted_darcy, cases.bulged_penalty),
-    cases.bulged_multiplier,
+    *(cases.radial_layer, shapes.bulged_plate, shapes.twisted_darcy, shapes.bulged_penalty),
+    shapes.bulged_multiplier,
 }
 
 
@@ -83,12 +85,12 @@ def test_a_saved_reduction_opens_on_one_rank_and_is_written(case, shared_tmp_pat
     assert errors(loaded.solve(mu[0]), alone.reference(mu[0])[0]).max() < 1e-4
 
 
-@pytest.mark.parametrize("case", [cases.cavity, cases.two_domains, cases.hinged_cavity])
+@pytest.mark.parametrize("case", [cases.cavity, cases.two_domains, shapes.hinged_cavity])
 def test_own_solutions_are_taken_whatever_their_means(case):
     script = case()
     mu = script.sample(40)
     solutions = [script.reference(value)[0] for value in mu]
-    if case is not cases.hinged_cavity:
+    if case is not shapes.hinged_cavity:
         for solution in solutions:
             for block in solution[case is cases.cavity :]:
                 block.x.array[:] += 3

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import script_cases as cases
+import shape_cases as shapes
 import ufl
 from basix.ufl import quadrature_element
 from dolfinx import fem
@@ -23,7 +24,7 @@ from dolfinx_sketchmor.adapters.interpolation import whole_forms
         (cases.boundary_multiplier, "h1 + l2"),
         (cases.two_domains, "h1 + h1"),
         (cases.hybridised, "h1 + l2"),
-        (cases.hinged_cavity, "h1 + l2"),
+        (shapes.hinged_cavity, "h1 + l2"),
     ],
 )
 @pytest.mark.in_turns
@@ -168,6 +169,17 @@ def test_a_constant_part_needs_no_basis_and_keeps_the_bounds():
     check = rb.validate(mu[:3])
     assert (check.output_errors["shifted"] <= check.evaluation.output_bounds["shifted"]).all()
     np.testing.assert_allclose(*check.output_errors.values(), atol=1e-13)
+
+
+def test_the_estimate_of_a_misfit_sees_its_parts_cancel():
+    u, v, k, x, a = plate()
+    a += 9 * (k[0] * x[0] + k[1] * x[1] ** 2) * inner(u, v) * dx
+    outputs = {"misfit": (u - 0.03) ** 2 * dx}
+    forms = ParametricForms(a, inner(x[0], v) * dx, {"k": k}, outputs=outputs)
+    mu = np.random.default_rng(0).uniform(1, 9, (40, 2))
+    check = SketchedReducedBasis(forms, mu[5:], tol=0, max_size=2, reserve=12).validate(mu[:5])
+    estimates = check.evaluation.output_error_estimates["misfit"]
+    np.testing.assert_allclose(estimates, check.output_errors["misfit"], rtol=0.1)
 
 
 def test_a_reduction_with_another_constant_part_is_refused(shared_tmp_path):

@@ -10,7 +10,8 @@ import ufl
 from dolfinx import fem, mesh
 from form_cases import COMM, arguments, square
 from problems import constant, side_dofs
-from script_cases import bulged, data_on_a_submesh, hinged, reshaped, twisted
+from script_cases import data_on_a_submesh
+from shape_cases import bulged, hinged, reshaped, twisted
 from ufl import curl, ds, dx, grad, inner
 from user_scripts import Script, tags_of
 
