@@ -13,9 +13,7 @@ from pymor.parameters.functionals import ProjectionParameterFunctional
 from pymor.reductors import coercive
 from scipy import sparse
 
-from .shared import MULTIGRID
-
-CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+from .shared import CHOLESKY, MULTIGRID
 
 
 def _ksp(matrix, options):

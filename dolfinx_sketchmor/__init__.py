@@ -11,8 +11,10 @@ if TYPE_CHECKING:
     from .adapters.dirichlet import DirichletProfile
     from .adapters.forms import ParametricForms
     from .adapters.points import PointLoad, PointValue
+    from .adapters.stepping.time_steps import TimeSteps
     from .adapters.varying.piecewise import Piecewise
-    from .online.model import Evaluation, ReducedModel
+    from .online.evaluation import Evaluation
+    from .online.model import ReducedModel
     from .parameters.sampling import LogUniform, ParameterRanges, Uniform
     from .reduced_basis import SketchedReducedBasis
     from .snapshot_sketch import SnapshotSketch
@@ -33,6 +35,7 @@ __all__ = [
     "SketchedReducedBasis",
     "SnapshotSketch",
     "SolveError",
+    "TimeSteps",
     "Uniform",
     "embeddings",
     "plotting",
@@ -40,7 +43,7 @@ __all__ = [
 
 _MODULES = {
     "DirichletProfile": "adapters.dirichlet",
-    "Evaluation": "online.model",
+    "Evaluation": "online.evaluation",
     "LogUniform": "parameters.sampling",
     "ParameterRanges": "parameters.sampling",
     "ParametricForms": "adapters.forms",
@@ -51,6 +54,7 @@ _MODULES = {
     "SketchedReducedBasis": "reduced_basis",
     "SnapshotSketch": "snapshot_sketch",
     "SolveError": "solvers.failures",
+    "TimeSteps": "adapters.stepping.time_steps",
     "Uniform": "parameters.sampling",
 }
 

@@ -33,6 +33,7 @@ def shared_settings(problem: Problem, **options: Any) -> Settings:
     """Checked options that all ranks agree on."""
     with collectively(problem.comm):
         settings = Settings(**options)
+        problem.require_supported(settings)
     for name, value in asdict(settings).items():
         require_same_on_all_ranks(problem.comm, name, value, "Pass one value on all.")
     return settings
@@ -82,6 +83,11 @@ def own_vectors(problem: Problem, basis: Any, method: str) -> list[np.ndarray]:
     require_same_on_all_ranks(comm, "The length of basis", basis is None, "Pass one list on all.")
     if basis is None:
         return []
+    if problem.has_time_steps:
+        raise ValueError(
+            "basis is given, but the forms have time steps, for which training must choose a basis "
+            "that is stable. Leave it out."
+        )
     if method != "greedy":
         raise ValueError(
             f"basis is given, so method={method!r} has nothing to do. For a POD of your own "

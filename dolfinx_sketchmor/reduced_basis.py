@@ -14,21 +14,24 @@ from . import arguments
 from .adapters.forms import ParametricForms, problem_of, with_problem
 from .distributed.progress_bars import showing_progress
 from .distributed.ranks import blas_threads, collectively, require_same_on_all_ranks, thread_count
-from .offline.certify import Certification, certificate_doubts, certify
+from .offline.certify import Certification
 from .offline.decomposition import PodSummary
 from .offline.growing_arrays import VectorStore
 from .offline.method import Step
+from .offline.problem import Problem
 from .offline.progress import Interrupted
 from .offline.settings import Settings
-from .offline.validation import Validation, validate
-from .online.model import Evaluation, ReducedModel
-from .online.parts import ModelParts
+from .offline.validation import Validation
+from .online.evaluation import Evaluation
+from .online.model import ReducedModel
+from .online.model_file import Parts
 from .parameters.options import require_choice, require_integer, require_number
 from .solvers.failures import LackOfMeans, SolveError
 from .storage import folder as folders
 from .storage.checkpoints import Checkpoints
 
 PathLike = str | os.PathLike[str]
+Signals = Mapping[str, Any] | None
 _HOW_TO_DROP = (
     "To train on without that point, catch this error and call "
     "error.reduced_basis.extend(drop=error.mu)."
@@ -150,7 +153,7 @@ class SketchedReducedBasis:
         self._publish()
         _warn(doubts + self._training.doubts(), stacklevel=4)
 
-    def _publish(self, parts: ModelParts | None = None) -> None:
+    def _publish(self, parts: Parts | None = None) -> None:
         """Make the present state the one that answers queries."""
         training = self._training
         with self._threads():
@@ -210,43 +213,50 @@ class SketchedReducedBasis:
         """The seconds that this rank spent in each phase, from the finished forms on."""
         return dict(self._training.watch.seconds)
 
-    def evaluate(self, mu: Any) -> Evaluation:
+    def evaluate(self, mu: Any, *, signals: Signals = None) -> Evaluation:
         """Outputs and error estimates, as `ReducedModel.evaluate`. It does not communicate."""
         if self._problem.comm.size == 1:
-            return self._model.evaluate(mu)
+            return self._model.evaluate(mu, signals=signals)
         with self._threads():
-            return self._model.evaluate(mu)
+            return self._model.evaluate(mu, signals=signals)
 
-    def solve(self, mu: Any, *, size: int | None = None) -> Any:
+    def _driven(self, signals: Signals) -> Problem:
+        """The problem with these signals, for a collective call."""
+        problem = self._problem
+        require_same_on_all_ranks(problem.comm, "signals", signals is None, "Pass it on all.")
+        _warn(problem.doubts(), stacklevel=4)
+        return problem if signals is None else problem.with_signals(signals)
+
+    def solve(self, mu: Any, *, size: int | None = None, signals: Signals = None) -> Any:
         """The reduced solution as a new ``fem.Function``, or for blocks a list of them.
 
-        With `size`, it is that on the first so many basis vectors.
+        With `size`, it is that on the first so many basis vectors. With time steps, it is a
+        sequence of such solutions, each made when it is asked for.
         """
         self._kept_basis("solve")
         value = self._problem.values(mu, "mu", single=True)
         require_same_on_all_ranks(self._problem.comm, "size", size, "Pass one value on all.")
         model = self._model if size is None else self._model.truncate(size, reserve=0)
-        _warn(self._problem.doubts())
-        return self._solution(value, model)
+        return self._solution(self._driven(signals), value, model, signals)
 
-    def _solution(self, mu: np.ndarray, model: ReducedModel) -> Any:
+    def _solution(
+        self, problem: Problem, mu: np.ndarray, model: ReducedModel, signals: Signals
+    ) -> Any:
         with self._threads():
-            coordinates = model.evaluate(mu[None]).coefficients[0]
-            return self._problem.solution(self._reconstructed(mu, coordinates))
+            coordinates = model.evaluate(mu[None], signals=signals).coefficients[0]
+            basis = self._kept_basis("solve").first(model.size)
+            return problem.reduced_solution(mu, coordinates, basis)
 
-    def _reconstructed(self, mu: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-        return self._problem.lifted(mu, self._kept_basis("solve").combine(coordinates))
+    def solve_full(self, mu: Any, *, signals: Signals = None) -> Any:
+        """The finite element solution, as `solve` gives it, held to DOLFINx's own assembly.
 
-    def solve_full(self, mu: Any) -> Any:
-        """The finite element solution as a new ``fem.Function``, held to DOLFINx's own assembly."""
+        Time steps are taken as they are asked for, so going back starts the loop again.
+        """
         value = self._problem.values(mu, "mu", single=True)
-        _warn(self._problem.doubts())
-        with self._solved(value) as full:
-            _warn(full.doubts)
-            return self._problem.solution(full.values)
-
-    def _solved(self, mu: np.ndarray) -> Any:
-        return self._problem.solved(mu, self._solver, self._training.settings.petsc_options)
+        options = self._training.settings.petsc_options
+        solution, doubts = self._driven(signals).full_solution(value, self._solver, options)
+        _warn(doubts)
+        return solution
 
     def _kept_basis(self, call: str) -> VectorStore:
         if self._basis is None:
@@ -263,13 +273,12 @@ class SketchedReducedBasis:
         index = require_integer("index", index, -self.size, self.size - 1) % self.size
         return self._problem.space.function(basis[index], f"basis_{index}")
 
-    def write(self, path: PathLike, mu: Any) -> None:
-        """Write the reduced solutions at `mu` for ParaView, as time steps of a .pvd or .bp."""
+    def write(self, path: PathLike, mu: Any, *, signals: Signals = None) -> None:
+        """Write a .pvd or .bp for ParaView: one trajectory, or the solutions at `mu` as steps."""
         self._kept_basis("write")
-        values = self._problem.values(mu, "mu")
-        solutions = (self._solution(value, self._model) for value in values)
-        _warn(self._problem.doubts())
-        self._problem.write(arguments.shared_path(self._problem, "path", path), values, solutions)
+        values, problem = self._problem.values(mu, "mu"), self._driven(signals)
+        solutions = (self._solution(problem, value, self._model, signals) for value in values)
+        problem.write(arguments.shared_path(problem, "path", path), values, solutions)
 
     def extend(
         self,
@@ -373,19 +382,18 @@ class SketchedReducedBasis:
         progress = self._progress if progress is None else progress
         _warn(self._problem.doubts())
         with showing_progress(comm, progress), blas_threads(1):
-            parts, report = certify(self._training, self._parts, *options)
-            doubts = certificate_doubts(self._training, parts)
+            parts, report, doubts = self._problem.certify(self._training, self._parts, *options)
         self._parts, self._model = parts, ReducedModel(parts)
         _warn(doubts)
         return report
 
-    def validate(self, mu_test: Any) -> Validation:
+    def validate(self, mu_test: Any, *, signals: Signals = None) -> Validation:
         """Compare with `solve_full` at each test value. ``print`` the result for a table."""
-        self._kept_basis("validate")
-        values = self._problem.training_set(mu_test, "mu_test")
-        _warn(self._problem.doubts())
+        basis, values = self._kept_basis("validate"), self._problem.training_set(mu_test, "mu_test")
+        problem, options = self._driven(signals), self._training.settings.petsc_options
+        parts = self._parts.with_signals(signals)
         with self._threads():
-            validation, doubts = validate(self._parts, values, self._reconstructed, self._solved)
+            validation, doubts = problem.validate(parts, values, basis, self._solver, options)
         _warn(doubts)
         return validation
 

@@ -19,7 +19,7 @@ from .distributed.ranks import blas_threads, collectively, require_same_on_all_r
 from .offline.decomposition import PodSummary, Snapshots
 from .offline.pod import streamed_pod
 from .offline.progress import Stopwatch
-from .offline.settings import MAX_ROWS
+from .offline.settings import MAX_ROWS, Settings
 from .offline.sketcher import Sketcher, Sketches, require_room
 from .online.model import ReducedModel
 from .parameters.options import require_choice, require_integer
@@ -63,6 +63,7 @@ class SnapshotSketch:
         seed: int = 0,
     ) -> None:
         problem = problem_of(forms)
+        problem.require_supported(Settings(keep_basis=False))
         if problem.is_shortened and problem.fit:  # It must merge with sketches of any release.
             problem = problem.multiplied_out().fitted(*problem.fit)
         self._problem = problem

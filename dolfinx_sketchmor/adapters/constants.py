@@ -16,8 +16,11 @@ from .varying.piecewise import Material, Piecewise
 class ParameterConstants:
     """The Constants that are parameters: `by_name`, and as the names and shapes `parameters`.
 
-    Each of the `materials` has a Constant of its own.
+    Each of the `materials` has a Constant of its own. The last `listed` entries of the flat vector
+    take only values from a list, as the time of a step does.
     """
+
+    listed = 0
 
     def __init__(self, constants: Any) -> None:
         refuse_constraint("parameters", constants)

@@ -14,6 +14,11 @@ from .internals import stored_values, unwrapped
 from .space import Space
 from .state import State, data_label
 
+_FOR_LOOPS = (
+    "For a time loop, pass ParametricForms time=TimeSteps(times, {u_n: u}, t=t). A loop for "
+    "Newton's method cannot be reduced."
+)
+
 
 @dataclass
 class _Datum:
@@ -70,6 +75,20 @@ class ReadData:
             if isinstance(item, fem.Function | fem.Constant):  # Other checks refuse the rest.
                 self.add(argument, item)
 
+    def add_constants(self, argument: str, expression: Any) -> None:
+        """Record only its Constants."""
+        for item in extract_constants(expression):
+            self.add(argument, item)
+
+    def sharing(self, function: fem.Function) -> str:
+        """The arguments that have read this Function or a view of it; empty if none has."""
+        data = self._data.values()
+        shares = [np.shares_memory(datum.live, function.x.array) for datum in data]
+        counts = summed(self._comm, np.array(shares, int))
+        return " and ".join(
+            p for datum, n in zip(data, counts, strict=True) if n for p in datum.places
+        )
+
     def add(self, argument: str, item: Any) -> None:
         """Record one Function or Constant, unless it is a parameter."""
         key = unwrapped(item)
@@ -80,7 +99,7 @@ class ReadData:
         if argument not in datum.places:
             datum.places.append(argument)
 
-    def doubts(self) -> list[str]:
+    def doubts(self, remedy: str = _FOR_LOOPS) -> list[str]:
         """A warning if any have changed, on any rank. Collective."""
         data = self._data.values()
         counts = summed(self._comm, np.array([datum.has_changed for datum in data], int))
@@ -88,8 +107,7 @@ class ReadData:
         doubt = (
             f"Data have changed since ParametricForms read them: {_listed(changed)}. Results are "
             "still those for the earlier values. For the new ones, create ParametricForms again "
-            "and train on it, or write what varies with Constants that are parameters. A loop "
-            "that updates data, for time steps or Newton's method, cannot be reduced."
+            "and train on it, or write what varies with Constants that are parameters. " + remedy
         )
         return [doubt] if changed else []
 

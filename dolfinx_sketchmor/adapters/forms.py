@@ -6,6 +6,7 @@ import copy
 import textwrap
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from petsc4py import PETSc
@@ -20,13 +21,18 @@ from ..offline.problem import Problem
 from ..parameters.options import require_number
 from ..system.terms import AffineSum
 from ..system.theta import Theta
-from .blocks import copied, function_spaces
+from .blocks import copied, function_spaces, is_list
 from .dirichlet import DirichletProfile, listed
 from .internals import check_version
 from .outputs import named_outputs
 from .points import PointLoad, PointValue
 from .split_problem import Arguments, SplitProblem
 from .stationary import StationaryProblem
+from .stepping.initial import ReadSteps
+from .stepping.problem import SteppingProblem
+from .stepping.split_step import SplitStep
+from .stepping.states import SEVERAL_SOLVES
+from .stepping.time_steps import TimeSteps
 from .varying.piecewise import Piecewise
 
 
@@ -59,6 +65,7 @@ class ParametricForms:
         shape: Where the point x of the mesh moves to, as a UFL vector. The problem is that of the
             same forms on the moved mesh; the norm and the solutions are on the unmoved one.
         point_loads: `PointLoad`s, which are added to `L`.
+        time: `TimeSteps`, if `a` and `L` are the forms of one step.
         progress: Whether rank 0 shows progress bars, here and in `fitted`; ``None`` for only on a
             terminal.
 
@@ -81,18 +88,26 @@ class ParametricForms:
         data: Mapping[fem.Function, Any] | None = None,
         shape: Any = None,
         point_loads: Iterable[PointLoad] = (),
+        time: TimeSteps | None = None,
         progress: bool | None = None,
     ) -> None:
         check_version()
+        if time is not None and is_list(a) and a[1:] and not any(map(is_list, a)):
+            raise ValueError(f"a is a list of {len(a)} forms. {SEVERAL_SOLVES}")
         self._progress, spaces = progress, function_spaces(a)
         comm = private_comm((spaces[0] if isinstance(spaces, list) else spaces).mesh.comm)
         given = Arguments(
             *map(copied, (a, L, parameters, listed(bcs), named_outputs(outputs), inner_product)),
             *map(copied, (stability, entity_maps, nullspace, data, shape, listed(point_loads))),
         )
+        given = given if time is None else replace(given, time=ReadSteps.of(time))
+        self._problem: StationaryProblem | SteppingProblem
         with showing_progress(comm, progress):
-            split = SplitProblem(given)
-            self._problem = StationaryProblem(split)
+            if time is None:
+                self._problem = StationaryProblem(split := SplitProblem(given))
+            else:
+                self._problem = SteppingProblem(split := SplitStep(given))
+        self._time = None if time is None else repr(time)
         self._norm = str(split.norm)
 
     @property
@@ -109,17 +124,17 @@ class ParametricForms:
     @property
     def operator(self) -> AffineSum:
         """The terms of `a`, with zero rows and columns at the Dirichlet dofs."""
-        return self._problem.system.operator
+        return self._problem.step.system.operator
 
     @property
     def load(self) -> AffineSum:
         """The terms of `L` less those of `a` on the lifting, zero at the Dirichlet dofs."""
-        return self._problem.system.load
+        return self._problem.step.system.load
 
     @property
     def lifting(self) -> AffineSum:
         """The Dirichlet data, extended to the function of least norm."""
-        return self._problem.system.lifting
+        return self._problem.step.system.lifting
 
     @property
     def outputs(self) -> dict[str, AffineSum]:
@@ -127,16 +142,16 @@ class ParametricForms:
 
         Its parts of a lower degree, such as a constant, are not among them.
         """
-        return dict(self._problem.system.outputs)
+        return dict(self._problem.step.system.outputs)
 
     @property
     def inner_product(self) -> PETSc.Mat:
         """The matrix R_U of the inner product, on all dofs."""
-        return self._problem.system.inner_product.matrix
+        return self._problem.step.system.inner_product.matrix
 
     def theta(self, embedding: Any) -> Theta:
         """The map Θ = ΩQ for the embedding Ω, where QᴴQ is `inner_product`."""
-        return Theta(self._problem.system.inner_product.factor, embedding)
+        return Theta(self._problem.step.system.inner_product.factor, embedding)
 
     def fitted(self, mu_train: Any, tol: float = 1e-4) -> ParametricForms:
         """These forms, with what depends on a training set settled.
@@ -155,13 +170,14 @@ class ParametricForms:
 
     def __repr__(self) -> str:
         sections = {"parameters": repr(self._problem.parameters), "inner product": self._norm}
-        sections["data read"] = str(self._problem.data)
-        if self._problem.unfitted:
-            sections["to interpolate"] = self._problem.unfitted
+        sections |= {"time": self._time} if self._time else {}
+        sections["data read"] = str(self._problem.step.data)
+        if self._problem.step.unfitted:
+            sections["to interpolate"] = self._problem.step.unfitted
         else:
             sums = {"operator": self.operator, "load": self.load, "lifting": self.lifting}
             sums |= {f"output {name}": terms for name, terms in self.outputs.items()}
-            sections |= self._problem.system.notes
+            sections |= self._problem.step.system.notes
             for label, terms in sums.items():
                 lines = repr(terms).split("\n")
                 shown = "\n".join(lines if len(lines) <= 12 else [*lines[:10], "…", lines[-1]])

@@ -1,9 +1,11 @@
 """An output as forms that DOLFINx can assemble: one for each way in which the solution enters."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
+from typing import Any, Protocol
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
@@ -37,18 +39,45 @@ def named_outputs(outputs: Any) -> dict[str, Any]:
     return dict(outputs)
 
 
-class Outputs:
-    """All of them, in the user's order."""
+class Earlier(Protocol):
+    """The Functions that hold the states of a time scheme, as `stepping.states.States`."""
 
-    def __init__(self, given: dict[str, Any], space: Space, meshes: Meshes) -> None:
-        self._given, self._space = given, space
+    def __contains__(self, terminal: Any) -> bool: ...
+
+    def slot(self, terminal: Any) -> int:
+        """That of a state, or 0."""
+
+    def block_of(self, function: Any) -> int:
+        """The block in which a state lies."""
+
+    def as_argument(self, unknown: Unknown, argument: ufl.Argument) -> Any:
+        """The leaf of a state, with a function of its block in its place."""
+
+
+class Outputs:
+    """All of them, in the user's order.
+
+    An output that holds any of the `states` has an entry of a selector as a factor beside each
+    unknown, which says whether that is the new solution or which state.
+    """
+
+    def __init__(
+        self,
+        given: dict[str, Any],
+        space: Space,
+        meshes: Meshes,
+        states: Earlier | None = None,
+        selectors: Sequence[fem.Constant] = (),
+    ) -> None:
+        self._given, self._space, self._meshes = given, space, meshes
         self._points: dict[str, list[LocalTerm]] = {}
         self._forms = {
-            name: _OutputForms(output_label(name), output, space, meshes)
+            name: _OutputForms(output_label(name), output, space, meshes, states, selectors)
             for name, output in given.items()
             if not isinstance(output, PointValue)
         }
         self.forms = [part for output in self._forms.values() for part in output.parts.values()]
+        self.states_used = set().union(*(output.states_used for output in self._forms.values()))
 
     def locate_points(self, state: State) -> None:
         """Read the point values, once the space has all its blocks."""
@@ -69,6 +98,33 @@ class Outputs:
             }
         return {name: found[name] for name in self._given}
 
+    def values(self, solution: np.ndarray) -> dict[str, complex]:
+        """DOLFINx's assembly of the untouched outputs of a whole solution, as all else is now."""
+        space, (functions, functionals) = self._space, self._functionals
+        for function, block in zip(functions, space.shown, strict=True):
+            function.x.array[:] = block.function(solution).x.array
+        found = {
+            name: sum(space.comm.allreduce(term.values @ solution) for term in terms)
+            for name, terms in self._points.items()
+        }
+        for name, functional in functionals.items():
+            (value,) = functional.assemble()
+            found[name] = value.conjugate() if self._forms[name].is_conjugated else value
+        return found
+
+    @cached_property
+    def _functionals(self) -> tuple[list[fem.Function], dict[str, BlockForm]]:
+        solution, found = _new_solution(self._space), {}
+        for name, output in self._forms.items():
+            found[name] = BlockForm(output_label(name), 0, [], self._space, self._meshes)
+            for form in output.given:
+                found[name].add(output.functional(form, solution), ())
+        return solution, found
+
+
+def _new_solution(space: Space) -> list[fem.Function]:
+    return [fem.Function(block.V, dtype=SCALAR) for block in space.shown]
+
 
 class _OutputForms:
     """A form, or blocks of forms, with the solution in the place of each trial and test function.
@@ -78,10 +134,28 @@ class _OutputForms:
         is_conjugated: Whether the output is the conjugate of that value, as lᴴu is of L(u).
     """
 
-    def __init__(self, name: str, given: Any, space: Space, meshes: Meshes) -> None:
+    def __init__(
+        self,
+        name: str,
+        given: Any,
+        space: Space,
+        meshes: Meshes,
+        states: Earlier | None,
+        selectors: Sequence[fem.Constant],
+    ) -> None:
         self._name, self._space, self._meshes = name, space, meshes
-        forms = [form for form in entries_of(given) if not (is_list(given) and is_zero(form))]
+        self.given = forms = [
+            form for form in entries_of(given) if not (is_list(given) and is_zero(form))
+        ]
         numbers = {number for form in forms for number in checks.argument_numbers(name, form)}
+        self.states_used = {f for form in forms for f in form.coefficients() if f in (states or ())}
+        self._states, self._selectors = states if self.states_used else None, selectors
+        if self.states_used and not numbers:
+            raise ValueError(
+                f"{name} has only Functions of previous, which hold the states before a step, so "
+                "it would lag by one. Write what they become in their places, with the trial "
+                "function."
+            )
         if not numbers or numbers - {0, 1}:
             raise ValueError(
                 f"{name} is not a linear or bilinear form. Write it with the TrialFunction in the "
@@ -91,7 +165,7 @@ class _OutputForms:
         self.parts: dict[Places, BlockForm] = {}
         with reading(name):
             for form in forms:
-                if not self._add_whole(form):
+                if self._states or not self._add_whole(form):
                     self._add_by_degree(form)
 
     def _part(self, places: Places) -> BlockForm:
@@ -122,15 +196,33 @@ class _OutputForms:
             self._add(form, tuple(number == 0 for number in numbers), blocks)
         return is_linear
 
+    def functional(self, form: ufl.Form, solution: list[fem.Function]) -> ufl.Form:
+        """The form with the solution in the places of its trial and test functions."""
+        arguments = extract_type(form, ufl.Argument)
+        return ufl.replace(
+            form, {each: solution[self._space.block_of(self._name, each)] for each in arguments}
+        )
+
+    def _as_argument(self, unknown: Unknown, argument: ufl.Argument) -> Any:
+        states, function = self._states, terminal_of(unknown.leaf)
+        is_state = states is not None and function in states
+        leaf = (
+            states.as_argument(unknown, argument)
+            if states and is_state
+            else with_terminal(unknown.leaf, argument)
+        )
+        leaf = leaf(unknown.side) if unknown.side else leaf
+        leaf = leaf if argument.number() else ufl.conj(leaf)
+        return self._selectors[argument.number()][states.slot(function)] * leaf if states else leaf
+
     def _add_by_degree(self, form: ufl.Form) -> None:
         """Multiply it out. Each part keeps the quadrature rule that the whole would get."""
         spaces, scalarize = [block.V for block in self._space.shown], Scalarizer()
-        solution = [fem.Function(V, dtype=SCALAR) for V in spaces]
+        solution = _new_solution(self._space)
         block_of = {function: block for block, function in enumerate(solution)}
-        arguments = extract_type(form, ufl.Argument)
-        functional = ufl.replace(
-            form, {each: solution[self._space.block_of(self._name, each)] for each in arguments}
-        )
+        if self._states:
+            block_of |= {function: self._states.block_of(function) for function in self.states_used}
+        functional = self.functional(form, solution)
 
         def order(unknown: Unknown) -> tuple:
             return not unknown.is_conjugated, block_of[terminal_of(unknown.leaf)], unknown.key
@@ -150,7 +242,9 @@ class _OutputForms:
                     ordered = sorted(unknowns, key=order)
                     blocks = tuple(order(unknown)[1] for unknown in ordered)
                     for number, (unknown, block) in enumerate(zip(ordered, blocks, strict=True)):
-                        term = term * _as_argument(unknown, ufl.Argument(spaces[block], number))
+                        term = term * self._as_argument(
+                            unknown, ufl.Argument(spaces[block], number)
+                        )
                     key = tuple(unknown.is_conjugated for unknown in ordered), blocks
                     sums[key] = sums.get(key, 0) + term
                 for (places, blocks), total in sums.items():
@@ -165,9 +259,3 @@ class _OutputForms:
             replace(term, coefficient=apply("conj", term.coefficient), values=term.values.conj())
             for term in terms
         ]
-
-
-def _as_argument(unknown: Unknown, argument: ufl.Argument) -> Any:
-    leaf = with_terminal(unknown.leaf, argument)
-    leaf = leaf(unknown.side) if unknown.side else leaf
-    return leaf if argument.number() else ufl.conj(leaf)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -114,6 +115,21 @@ class Reference:
     boundary: BoundaryData
     outputs: Outputs
 
+    def point_load(self, mu: np.ndarray) -> np.ndarray | int:
+        """The sum of the point loads."""
+        magnitudes = Coefficients(term.coefficient for term in self.point_loads)(mu[None])[0]
+        return sum(m * term.values for m, term in zip(magnitudes, self.point_loads, strict=True))
+
+    @staticmethod
+    def require_finite(like: AffineSystem, mu: np.ndarray, parts: dict[str, Any]) -> None:
+        """Refuse what was assembled for one of the user's arguments, unless it is."""
+        for name, values in parts.items():
+            if largest(like.comm, entries(values)) == np.inf:
+                raise ValueError(
+                    f"{name} is not finite at mu = ({like.parameters.describe(mu)}). Keep mu where "
+                    "the forms are defined."
+                )
+
     @contextmanager
     def assembled(self, like: AffineSystem, mu: np.ndarray) -> Iterator[Assembled]:
         """The problem at `mu`, with the norm and the dofs of `like`. It is freed afterwards."""
@@ -122,15 +138,8 @@ class Reference:
             matrix, load = self.operator.assemble(), self.load.assemble()
             lifting = self.boundary.values(mu)
             outputs = self.outputs.terms(lambda form: [LocalTerm(ONE, form.assemble())])
-        magnitudes = Coefficients(term.coefficient for term in self.point_loads)(mu[None])[0]
-        for magnitude, term in zip(magnitudes, self.point_loads, strict=True):
-            load += magnitude * term.values
-        for name, values in {"a": matrix, "L": load, "bcs": lifting}.items():
-            if largest(comm, entries(values)) == np.inf:
-                raise ValueError(
-                    f"{name} is not finite at mu = ({like.parameters.describe(mu)}). Keep mu where "
-                    "the forms are defined."
-                )
+        load += self.point_load(mu)
+        self.require_finite(like, mu, {"a": matrix, "L": load, "bcs": lifting})
         with destroying(to_mat(comm, matrix)) as (whole,):
             lifted = like.balanced(load - multiply([whole], lifting[None])[0])[0]
             matrix = scaled(whole, free)

@@ -1,7 +1,7 @@
 """The user's problem, split and assembled, from which affine systems are made."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -40,6 +40,7 @@ from .splitting.scalarize import lowered
 from .splitting.separate import MAX_TERMS
 from .splitting.translate import Dependence
 from .state import State, data_label
+from .varying.function import Interpolated
 
 
 @dataclass(frozen=True)
@@ -58,12 +59,13 @@ class Arguments:
     data: Any
     shape: Any
     point_loads: list[Any]
+    time: Any = None
     cell_names: Any = None
     joining: Joining = Joining.IF_SHORTER
 
 
 class SplitProblem:
-    """Reads the arguments of `ParametricForms`, once.
+    """Reads the arguments of `ParametricForms`, once. A subclass may read more.
 
     Attributes:
         norm: The inner product, as a form.
@@ -78,13 +80,11 @@ class SplitProblem:
     def __init__(self, given: Arguments) -> None:
         self.space = space = Space(function_spaces(given.a), given.cell_names)
         PETSc.garbage_cleanup(space.comm)
-        self.constants = ParameterConstants(given.parameters)
+        self.constants = self._read_parameters(given)
         meshes = Meshes((block.V.mesh for block in space.blocks), given.entity_maps)
-        self._a = BlockForm.read("a", given.a, 2, space, meshes)
-        self._L = BlockForm.read("L", given.L, 1, space, meshes)
-        self._outputs = Outputs(given.outputs, space, meshes)
-        self.state = state = State(self.constants, meshes, given.data, given.shape)
-        self.data = ReadData(space, state)
+        self._read_forms(given, meshes)
+        self._read_state(given, meshes)
+        state = self.state
         self._stability = self._read_stability(given.stability)
         self._boundary = BoundaryData(given.bcs, space, state, self.data)
         for form in self._forms():
@@ -104,13 +104,43 @@ class SplitProblem:
         may_adapt = not isinstance(self._stability, Coefficients)
         self.norm = Norm(given.inner_product, self._a, state, self.data, may_adapt)
         self._require_all_used()
-        self._boundary.narrow_data(form.terminals() for form in self._forms())
+        self._boundary.narrow_data(self._terminals())
         self._split_forms(given.joining)
         if state.shape:
             check_boundary(self._boundary, self._a, state)
         parts = self._a, self._L, self._loads.terms, self._boundary, self._outputs
         self.reference = Reference(state, self.data, *parts)
-        self.again = partial(_again, given, self.reference, self.constants.current())
+        self.again = partial(_again, type(self), given, self.reference, self.constants.current())
+
+    def _read_parameters(self, given: Arguments) -> ParameterConstants:
+        return ParameterConstants(given.parameters)
+
+    def _read_forms(self, given: Arguments, meshes: Meshes) -> None:
+        self._a = BlockForm.read("a", given.a, 2, self.space, meshes)
+        self._L = BlockForm.read("L", given.L, 1, self.space, meshes)
+        self._outputs = Outputs(given.outputs, self.space, meshes)
+
+    def _read_state(self, given: Arguments, meshes: Meshes) -> None:
+        self.state = State(self.constants, meshes, given.data, given.shape)
+        self.data = ReadData(self.space, self.state)
+
+    def _terminals(self) -> list[set[Any]]:
+        """The Functions and Constants in all but the boundary values and the point loads."""
+        return [form.terminals() for form in self._forms()]
+
+    def _further_functions(self) -> list[Interpolated]:
+        return []
+
+    def _has_signs(self, form: BlockForm) -> bool:
+        return form is self._a
+
+    def _completed(
+        self,
+        system: AffineSystem,
+        terms_of: Callable[[BlockForm], list[LocalTerm]],
+        expanded: Expanded,
+    ) -> AffineSystem:
+        return system
 
     def _forms(self) -> list[BlockForm]:
         return [self._a, *(form for form in (self._L, *self._outputs.forms) if form.pieces)]
@@ -134,14 +164,15 @@ class SplitProblem:
     def _split(self, form: BlockForm, joining: Joining) -> None:
         split = SplitForm(form, self.state, joining)
         form.compiled()
-        split.assemble(find_signs=form is self._a)
+        split.assemble(find_signs=self._has_signs(form))
         check_split(split)
         self._splits[form] = split
 
     @property
     def interpolation(self) -> Interpolation:
         """What is not separable, and so waits for a training set."""
-        return Interpolation(self.state, list(self._splits.values()), self._boundary)
+        splits = list(self._splits.values())
+        return Interpolation(self.state, splits, self._boundary, self._further_functions())
 
     def _read_stability(self, stability: Any) -> Coefficients | str | None:
         if stability is None:
@@ -164,11 +195,12 @@ class SplitProblem:
             "number, 'scm' or None."
         )
 
+    def _used(self) -> set[Any]:
+        direct = self._boundary.terminals.union(self._loads.terminals, *self._terminals())
+        return self.state.reached_from(direct)
+
     def _require_all_used(self) -> None:
-        direct = (form.terminals() for form in self._forms())
-        used = self.state.reached_from(
-            self._boundary.terminals.union(self._loads.terminals, *direct)
-        )
+        used = self._used()
         if unused := [data_label(function) for function in self.state.data if function not in used]:
             raise ValueError(
                 f"{unused[0]} is a Function that a, L, bcs and outputs do not use. Remove it, or "
@@ -246,7 +278,8 @@ class SplitProblem:
         if shape := self.state.shape:
             system = replace(system, conditions=Conditions([*shape.conditions, *system.conditions]))
         system = system.with_outputs(self._outputs.terms(terms_of))
-        return replace(system, stability=self._stability, judges_fields=self.norm.is_default)
+        system = replace(system, stability=self._stability, judges_fields=self.norm.is_default)
+        return self._completed(system, terms_of, expanded)
 
     def _with_null_space(self, system: AffineSystem, load_sizes: np.ndarray) -> AffineSystem:
         space, vectors = self.space, self._null_vectors
@@ -265,6 +298,8 @@ class SplitProblem:
         return null_space.with_zero_means(system, space, self.state.meshes, vectors)
 
 
-def _again(given: Arguments, reference: Reference, mu: np.ndarray, **changes: Any) -> SplitProblem:
+def _again(
+    kind: type, given: Arguments, reference: Reference, mu: np.ndarray, **changes: Any
+) -> Any:
     with reference.data.as_read(), reference.state.constants.holding(mu):
-        return SplitProblem(replace(given, **changes))
+        return kind(replace(given, **changes))

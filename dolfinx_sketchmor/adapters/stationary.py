@@ -6,9 +6,10 @@ import copy
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from dolfinx import fem
@@ -17,12 +18,16 @@ from ..distributed.arrays import destroying
 from ..formulas.branch_cuts import BranchCuts
 from ..offline.assemble_model import model_parts
 from ..offline.basis import Basis
+from ..offline.certify import certify
 from ..offline.greedy import Greedy
+from ..offline.growing_arrays import VectorStore
+from ..offline.interpolation_gains import interpolation_gains
 from ..offline.pod import ExactPod, Pod
 from ..offline.problem import FullSolve, Problem, Solver
 from ..offline.settings import Settings
 from ..offline.sketcher import Sketcher
-from ..online.parts import ModelParts
+from ..offline.validation import Validation, validate
+from ..online.parts import NO_SIGNALS, ModelParts
 from ..system.affine import AffineSystem
 from ..system.snapshots import SnapshotSolver
 from .interpolation.whole_forms import NotShorter
@@ -41,6 +46,7 @@ class StationaryProblem(Problem):
     """What `ParametricForms` stands for. `Problem` documents the methods."""
 
     space: Space
+    certify = staticmethod(certify)
 
     def __init__(self, split: SplitProblem) -> None:
         self.space, self.comm = split.space, split.space.comm
@@ -55,6 +61,11 @@ class StationaryProblem(Problem):
         self._moving_null_space = split.moving_null_space
         self.is_shortened = split.is_shortened
         self.data, self._reference, self._again = split.data, split.reference, split.again
+
+    @property
+    def step(self) -> StationaryProblem:
+        """The problem of one solve."""
+        return self
 
     @property
     def unfitted(self) -> str:
@@ -74,6 +85,9 @@ class StationaryProblem(Problem):
         other = copy.copy(self)
         other._system = system
         return other
+
+    def with_signals(self, signals: Any) -> NoReturn:
+        raise ValueError(NO_SIGNALS)
 
     def with_cell_names(self, names: Any) -> StationaryProblem:
         return StationaryProblem(self._again(cell_names=names))
@@ -141,6 +155,10 @@ class StationaryProblem(Problem):
     def solved(
         self, mu: np.ndarray, solver: Solver, petsc_options: dict[str, Any] | None
     ) -> Iterator[FullSolve]:
+        """What a model is checked against. It must not rest on the terms of `system`.
+
+        `solver` has its set-up from earlier calls, so it goes first, and the forms judge it.
+        """
         system, values, doubts = self.system, None, []
         self.require_solvable(mu[None])
         self._require_open(mu[None])
@@ -204,19 +222,44 @@ class StationaryProblem(Problem):
     def lifted(self, mu: np.ndarray, values: np.ndarray) -> np.ndarray:
         return values + self.system.vector_at(self.system.lifting, mu)
 
-    def solution(self, values: np.ndarray) -> fem.Function | list[fem.Function]:
-        return self.space.function(values, "u")
+    def interpolation_gains(
+        self, solver: Solver, mu_train: np.ndarray, settings: Settings
+    ) -> np.ndarray | None:
+        solved = partial(self.solved, solver=solver, petsc_options=settings.petsc_options)
+        return interpolation_gains(self.system, solver, mu_train, settings, solved)
 
-    def write(self, path: Path, mu: np.ndarray, solutions: Iterable[Any]) -> None:
-        state = self._reference.state
+    def reduced_solution(self, mu: np.ndarray, coordinates: np.ndarray, basis: VectorStore) -> Any:
+        return self.space.function(self.lifted(mu, basis.combine(coordinates)), "u")
 
-        def steps() -> Generator[list[fem.Function]]:
-            for value, solution in zip(mu, solutions, strict=True):
+    def full_solution(
+        self, mu: np.ndarray, solver: Solver, petsc_options: dict[str, Any] | None
+    ) -> tuple[Any, list[str]]:
+        with self.solved(mu, solver, petsc_options) as full:
+            return self.space.function(full.values, "u"), full.doubts
+
+    def validate(
+        self,
+        parts: Any,
+        mu_test: np.ndarray,
+        basis: VectorStore,
+        solver: Solver,
+        petsc_options: dict[str, Any] | None,
+    ) -> tuple[Validation, list[str]]:
+        solved = partial(self.solved, solver=solver, petsc_options=petsc_options)
+        return validate(parts, mu_test, lambda mu, a: self.lifted(mu, basis.combine(a)), solved)
+
+    def write(
+        self, path: Path, mu: np.ndarray, solutions: Iterable[Any], times: np.ndarray | None = None
+    ) -> None:
+        state, labels = self._reference.state, range(len(mu)) if times is None else times
+
+        def steps() -> Generator[tuple[float, list[fem.Function]]]:
+            for time, value, solution in zip(labels, mu, solutions, strict=True):
                 with ExitStack() as stack:
                     if state.shape:
                         stack.enter_context(self.data.as_read())
                         stack.enter_context(state.at(value))
-                    yield solution if self.space.is_blocked else [solution]
+                    yield time, solution if self.space.is_blocked else [solution]
 
         with closing(steps()) as series:
             write_series(path, self.space, series)

@@ -16,9 +16,9 @@ from .space import Field, Space, subfunction
 
 
 def write_series(
-    path: str | os.PathLike[str], space: Space, series: Iterable[list[fem.Function]]
+    path: str | os.PathLike[str], space: Space, series: Iterable[tuple[float, list[fem.Function]]]
 ) -> None:
-    """Write a time step for each list of blocks, with an array for each field.
+    """Write a time step for each time and list of blocks, with an array for each field.
 
     A file holds one mesh. Those of any further meshes have their first block's number appended.
     """
@@ -54,7 +54,7 @@ def write_series(
                 else io.VTKFile(mesh.comm, own, "w")
             )
             writers[mesh] = stack.enter_context(writer)
-        for step, functions in enumerate(series):
+        for step, functions in series:
             for mesh, writer in writers.items():
                 for target, field in zip(targets[mesh], by_mesh[mesh], strict=True):
                     _interpolate(subfunction(functions[field.block], field.V), target)

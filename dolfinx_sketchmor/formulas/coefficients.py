@@ -20,7 +20,10 @@ _STAND_INS = {"lu_solve": "matmul", "erf": "abs"} | {f"bessel_{kind}": "add" for
 
 
 class Coefficients:
-    """Expressions evaluated together, each shared operand once."""
+    """Expressions evaluated together, each shared operand once.
+
+    `columns` are the entries of the parameter vector that they read.
+    """
 
     def __init__(self, expressions: Iterable[Expression]) -> None:
         self._expressions = tuple(expressions)
@@ -31,7 +34,8 @@ class Coefficients:
         self._constants = [node.value for node in self._nodes]
         self._reads = [(slot[n], n.value[0]) for n in self._nodes if n.op == "parameter"]
         self._steps = [(slot[n], n.op, self._operands[slot[n]]) for n in self._nodes if n.args]
-        self._derivatives: list[Coefficients] | None = None
+        self.columns = frozenset(index for _, index in self._reads)
+        self._derivatives: dict[int, Coefficients] = {}
         # Most lists are all parameters or all numbers, and a single query has no time for a loop.
         kinds = {expression.op for expression in self._expressions}
         values = [expression.value for expression in self._expressions]
@@ -80,11 +84,15 @@ class Coefficients:
                     values[slot] = OPERATIONS[op].function(*arguments)
         return [values[root] for root in self._roots]
 
+    def derivative(self, index: int) -> Coefficients:
+        """Along one entry of the parameter vector."""
+        if index not in self._derivatives:
+            self._derivatives[index] = Coefficients(differentiate(self, index))
+        return self._derivatives[index]
+
     def jacobian(self, mu: np.ndarray) -> np.ndarray:
         """The derivatives, (count, parameters, terms)."""
-        if self._derivatives is None:
-            self._derivatives = [Coefficients(differentiate(self, i)) for i in range(mu.shape[1])]
-        return np.stack([derivative(mu) for derivative in self._derivatives], axis=1)
+        return np.stack([self.derivative(index)(mu) for index in range(mu.shape[1])], axis=1)
 
     def conjugate(self) -> Coefficients:
         """The complex conjugates."""

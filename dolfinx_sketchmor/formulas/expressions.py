@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
@@ -163,6 +163,17 @@ def fold(roots: Iterable[Expression], visit: Callable[[Expression, list[T]], T])
     for node in ordered_nodes(roots):
         results[node] = visit(node, [results[arg] for arg in node.args])
     return [results[root] for root in roots]
+
+
+def substituted(roots: Iterable[Expression], values: Mapping[int, complex]) -> list[Expression]:
+    """The expressions with numbers in the place of these entries of the parameter vector."""
+
+    def visit(node: Expression, operands: list[Expression]) -> Expression:
+        if node.op == "parameter" and node.value[0] in values:
+            return number(values[node.value[0]])
+        return node if tuple(operands) == node.args else apply(node.op, *operands)
+
+    return fold(roots, visit)
 
 
 def _format(node: Expression, operands: list[Printed]) -> Printed:

@@ -176,7 +176,7 @@ class Basis:
         original, coordinates = 0.0, np.zeros(len(self), SCALAR)
         for _ in range(2):
             sketch = self.sketcher.embed(vector[None])
-            weights, rest, before = self._orthogonalize(sketch[0, : self.sketcher.rows])
+            weights, rest, before = self.orthogonalize(sketch[0, : self.sketcher.rows])
             original, coordinates = original or before, coordinates + weights
             if rest <= NEGLIGIBLE * original:
                 return coordinates
@@ -190,7 +190,7 @@ class Basis:
         return np.append(coordinates, rest)
 
     def _absorb_sketch(self, new: Sketches) -> np.ndarray:
-        weights, rest, before = self._orthogonalize(new.vectors[0, : self.sketcher.rows])
+        weights, rest, before = self.orthogonalize(new.vectors[0, : self.sketcher.rows])
         if rest <= NEGLIGIBLE * before:
             return weights
         known = self.sketches.combine(weights[None])
@@ -204,7 +204,7 @@ class Basis:
         mu = np.reshape([mu for mu, _ in self.samples], (-1, len(self.system.parameters.labels)))
         return mu.astype(SCALAR), _padded([known for _, known in self.samples], len(self))
 
-    def _orthogonalize(self, sketch: np.ndarray) -> tuple[np.ndarray, float, float]:
+    def orthogonalize(self, sketch: np.ndarray) -> tuple[np.ndarray, float, float]:
         """The weights of the projection on the basis, and the norms after and before it."""
         basis = self.sketched
         weights = (basis @ sketch.conj()).conj()

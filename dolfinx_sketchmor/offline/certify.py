@@ -7,10 +7,12 @@ from scipy.optimize import brentq
 
 from ..distributed.arrays import SCALAR, multiply
 from ..embeddings import KINDS, single_vector_size
+from ..embeddings.base import SeededEmbedding
 from ..online.certificate import Certificate, ResidualBound
+from ..online.model_file import Parts
 from ..online.parts import NOT_CERTIFIED, ModelParts
 from ..online.residual import SketchedResidual
-from ..online.stability import GivenStability
+from ..online.stability import GivenStability, Stability
 from ..parameters.options import require_integer
 from ..parameters.sets import spread
 from ..system.affine import AffineSystem
@@ -19,14 +21,14 @@ from . import sweep
 from .basis import Basis
 from .coercivity import NoBound, find_stability, needs_eigenvalues
 from .dual import correction
-from .fresh_sketch import Space, sketch_afresh
+from .fresh_sketch import FreshSketch, Space, sketch_afresh
 from .growing_arrays import VectorStore
 from .settings import FEWEST_ROWS_PER_VECTOR, MAX_ROWS
 from .sketcher import NEGLIGIBLE, Stream, require_room, seed_for
 from .training import Training
 
 _LARGEST_EPSILON = 0.5
-_SAMPLED_POINTS = 10
+SAMPLED_POINTS = 10
 _CHECKED_POINTS = 100
 _ROUND_OFF_SLACK = 1e-6
 
@@ -79,19 +81,16 @@ def distortion_bound(
 
 def certify(
     training: Training, parts: ModelParts, delta: float, embedding: str, rows: int | None
-) -> tuple[ModelParts, Certification]:
-    """`parts` with a certificate or with the reason why it has none, and the report."""
+) -> tuple[ModelParts, Certification, list[str]]:
+    """`parts` with a certificate or with the reason why it has none, the report, any warning."""
     system, primal = training.problem.system, training.basis
-    rows, epsilon = _size(delta, 1 + len(system.linear_outputs), len(primal), rows)
-    require_room(system, rows, max(len(primal), 1))
     if needs_eigenvalues(system):
         require_slepc()
-    mu = spread(training.mu_train, _SAMPLED_POINTS)
+    omega, epsilon = fresh_embedding(
+        training, delta / (1 + len(system.linear_outputs)), embedding, rows
+    )
+    mu = spread(training.mu_train, SAMPLED_POINTS)
     theta, phi = system.operator.coefficients(mu), system.load.coefficients(mu)
-    # The size keeps the draw fresh for a run that was loaded from before an earlier certificate.
-    draw = training.certificates, len(primal)
-    training.certificates += 1
-    omega = KINDS[embedding](rows, seed_for(training.settings.seed, Stream.CERTIFICATE, *draw))
     stability, reason = None, NOT_CERTIFIED
     try:
         with training.watch("stability"):
@@ -105,19 +104,8 @@ def certify(
     sketches = sketch_afresh(spaces, omega, training.watch)
     if isinstance(stability, GivenStability):
         _refute_if_false(stability, spaces[0], sketches[0].residual, mu)
-    residuals = (
-        [_residual_space(own, *weights) for own in (primal.working(), sketches[0].residual)]
-        for weights in zip(theta, phi, strict=True)
-    )
     accuracy = system.inner_product.accuracy
-    report = Certification(
-        delta,
-        rows,
-        epsilon,
-        stability.name if stability else None,
-        distortion_bound(primal.sketched.T, sketches[0].vectors.T, epsilon),
-        max(distortion_bound(old, new, epsilon, 100 * accuracy) for old, new in residuals),
-    )
+    report = reported(primal, sketches[0], theta, phi, delta, epsilon, stability)
     certificate = None
     if stability:
         own, *others = (ResidualBound(fresh.residual, epsilon, accuracy) for fresh in sketches)
@@ -128,15 +116,59 @@ def certify(
         }
         duals = dict(zip(names, others, strict=True))
         certificate = Certificate(delta, stability, own, duals, corrections)
-    return replace(parts, certificate=certificate, why_no_bounds=reason), report
+    parts = replace(parts, certificate=certificate, why_no_bounds=reason)
+
+    def eta_at(mu: np.ndarray) -> np.ndarray:
+        assert stability
+        return stability(mu, parts.operator(mu))
+
+    return parts, report, certificate_doubts(training, parts, eta_at)
 
 
-def certificate_doubts(training: Training, parts: ModelParts) -> list[str]:
-    """What the user should be warned of after `certify`."""
+def fresh_embedding(
+    training: Training, delta: float, kind: str, rows: int | None
+) -> tuple[SeededEmbedding, float]:
+    """One that keeps a vector's squared norm within 1 ± ε but with probability `delta`; and ε."""
+    size = len(training.basis)
+    rows, epsilon = _size(delta, size, rows)
+    require_room(training.problem.system, rows, max(size, 1))
+    # The size keeps the draw fresh for a run that was loaded from before an earlier certificate.
+    seed = seed_for(training.settings.seed, Stream.CERTIFICATE, training.certificates, size)
+    training.certificates += 1
+    return KINDS[kind](rows, seed), epsilon
+
+
+def reported(
+    basis: Basis,
+    fresh: FreshSketch,
+    theta: np.ndarray,
+    phi: np.ndarray,
+    delta: float,
+    epsilon: float,
+    stability: Stability | None,
+) -> Certification:
+    """The report, with the spaces of residuals at the rows of `theta` and `phi`."""
+    noise = 100 * basis.system.inner_product.accuracy
+    residuals = (
+        [_residual_space(own, *weights) for own in (basis.working(), fresh.residual)]
+        for weights in zip(theta, phi, strict=True)
+    )
+    return Certification(
+        delta,
+        fresh.vectors.shape[1],
+        epsilon,
+        stability.name if stability else None,
+        distortion_bound(basis.sketched.T, fresh.vectors.T, epsilon),
+        max(distortion_bound(old, new, epsilon, noise) for old, new in residuals),
+    )
+
+
+def certificate_doubts(training: Training, parts: Parts, eta_at: sweep.Indicator) -> list[str]:
+    """What the user should be warned of after `certify`. `eta_at` gives η for a batch."""
     if parts.certificate is None:
         return [f"There are no error bounds. {parts.why_no_bounds}"]
     stability, mu = parts.certificate.stability, spread(training.mu_train, _CHECKED_POINTS)
-    eta = sweep.evaluate(training.problem.comm, lambda x: stability(x, parts.operator(x)), mu)
+    eta = sweep.evaluate(training.problem.comm, eta_at, mu)
     if (eta > 0).all():
         return []
     return [
@@ -146,11 +178,11 @@ def certificate_doubts(training: Training, parts: ModelParts) -> list[str]:
     ]
 
 
-def _size(delta: float, vectors: int, basis_size: int, rows: int | None) -> tuple[int, float]:
-    """Rows, and the ε with which they embed the residual and each dual residual of one query."""
+def _size(delta: float, basis_size: int, rows: int | None) -> tuple[int, float]:
+    """Rows, and the ε with which they embed one vector."""
 
     def rows_for(epsilon: float) -> int:
-        return single_vector_size(epsilon, delta / vectors, complex_valued=SCALAR.kind == "c")
+        return single_vector_size(epsilon, delta, complex_valued=SCALAR.kind == "c")
 
     # A distortion can only be measured with more rows than the space has dimensions.
     least = max(rows_for(_LARGEST_EPSILON), FEWEST_ROWS_PER_VECTOR * basis_size)

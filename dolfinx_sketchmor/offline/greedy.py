@@ -11,8 +11,8 @@ from .basis import NotDefinite
 from .method import Method
 from .problem import Solver
 from .reserving import TESTS, ReservingMethod
-from .settings import ROWS_PER_VECTOR, Settings
-from .sketcher import Sketcher, Stream, seed_for
+from .settings import Settings
+from .sketcher import Stream, seed_for
 
 logger = logging.getLogger(__name__)
 
@@ -154,14 +154,6 @@ class Greedy(ReservingMethod):
     def other_sketches(points: int, settings: Settings) -> tuple[int, int]:
         """The residuals of one batch of the search."""
         return 0, min(points, sweep.FIRST_BATCH)
-
-    def _grow_sketch(self) -> None:
-        old, rows = self.basis.sketcher, self.rows(self.settings, len(self.basis))
-        is_outgrown = ROWS_PER_VECTOR * len(self.basis) >= old.rows
-        if is_outgrown and rows > old.rows and self.basis.kept is not None:
-            logger.info("Growing the sketch to %d rows.", rows)
-            sketcher = Sketcher.for_training(old.system, self.settings, rows, old.watch, True)
-            self.resketch(self.problem, sketcher)
 
     def reopened(self, mu_train: np.ndarray, settings: Settings) -> Method:
         """The last vectors of the reserve are chosen again, so that new points can test it."""

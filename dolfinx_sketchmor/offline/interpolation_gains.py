@@ -6,7 +6,8 @@ import numpy as np
 
 from ..parameters.sets import between
 from ..solvers.failures import SolveError
-from .problem import Problem, Solver
+from ..system.affine import AffineSystem
+from .problem import Solved, Solver
 from .settings import Settings
 from .sketcher import Stream, seed_for
 
@@ -15,24 +16,24 @@ _PROBES = 3
 
 
 def interpolation_gains(
-    problem: Problem, solver: Solver, mu_train: np.ndarray, settings: Settings
+    system: AffineSystem, solver: Solver, mu_train: np.ndarray, settings: Settings, solved: Solved
 ) -> np.ndarray | None:
     """`ErrorScales.interpolation_gains`: the largest at some badly interpolated points."""
-    system, rng = problem.system, np.random.default_rng(seed_for(settings.seed, Stream.BETWEEN))
+    rng = np.random.default_rng(seed_for(settings.seed, Stream.BETWEEN))
     points = system.where_defined(between(mu_train, _CANDIDATES, rng))
     errors = system.comm.bcast(system.interpolation_errors(points).real.max(axis=1))
     gains = []
     for index in np.argsort(-errors)[: min(_PROBES, np.count_nonzero(errors))]:
         # Nobody has promised that the problem is well posed between the training points.
         with suppress(SolveError, ValueError):
-            gains.append(_harm(problem, solver, points[index], settings) / errors[index])
+            gains.append(_harm(system, solver, points[index], solved) / errors[index])
     return system.comm.bcast(np.max(gains, axis=0)) if gains else None
 
 
-def _harm(problem: Problem, solver: Solver, mu: np.ndarray, settings: Settings) -> np.ndarray:
+def _harm(system: AffineSystem, solver: Solver, mu: np.ndarray, solved: Solved) -> np.ndarray:
     """The error of the field and of each output, for a solution that is scaled to norm one."""
-    system, ours = problem.system, problem.lifted(mu, solver.solve(mu))
-    with problem.solved(mu, solver, settings.petsc_options) as full:
+    ours = solver.solve(mu) + system.vector_at(system.lifting, mu)
+    with solved(mu) as full:
         error, size = system.inner_product.norms(np.array([full.values - ours, full.values]))
         size = size or np.inf
         harms = [error / size]

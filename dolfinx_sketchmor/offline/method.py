@@ -8,12 +8,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..online.parts import ModelParts
+from ..online.model_file import Parts
 from . import reserve, sweep
 from .basis import Basis, NotDefinite
 from .decomposition import PodSummary
 from .problem import Problem, Solver
-from .settings import Settings
+from .settings import ROWS_PER_VECTOR, Settings
 from .sketcher import Sketcher, require_room
 from .stopping import Stopping
 
@@ -98,7 +98,12 @@ class Method:
 
     def begin(self, solver: Solver) -> None:
         """Prepare for the steps, which will outdate any tests of the reserve."""
-        self.mismatch = None
+        self.mismatch, problem, stopping = None, self.problem, self.stopping
+        is_needed = len(problem.system.interpolation_errors) and self.asked_reserve != 0
+        if is_needed and stopping.interpolation_gains is None:
+            with self.basis.sketcher.watch("snapshots"):
+                gains = problem.interpolation_gains(solver, self.mu_train, self.settings)
+            stopping.interpolation_gains = gains
 
     def step(self, solver: Solver) -> str | None:
         """Take one snapshot and say how training stands; ``None`` if there is no more to do."""
@@ -132,6 +137,14 @@ class Method:
         self.spare = max(len(self.basis) - size, 0)
         del self.history[len(self.basis) :]
         self._forget()
+
+    def _grow_sketch(self) -> None:
+        old, rows = self.basis.sketcher, self.rows(self.settings, len(self.basis))
+        is_outgrown = ROWS_PER_VECTOR * len(self.basis) >= old.rows
+        if is_outgrown and rows > old.rows and self.basis.kept is not None:
+            logger.info("Growing the sketch to %d rows.", rows)
+            sketcher = Sketcher.for_training(old.system, self.settings, rows, old.watch, True)
+            self.resketch(self.problem, sketcher)
 
     def reopened(self, mu_train: np.ndarray, settings: Settings) -> Method:
         """The method that goes on from this basis towards another goal."""
@@ -215,7 +228,7 @@ class Method:
         meets_tol = self._meets_tol or not self.settings.heeds_tol
         return self.finished and meets_tol and self.stopping.is_content(self.settings)
 
-    def parts(self, duals: dict[str, Basis]) -> ModelParts:
+    def parts(self, duals: dict[str, Basis]) -> Parts:
         """The model as it stands. It estimates its error only with a reserve that was tested."""
         basis = self.delivered if self.mismatch is None else self.basis
         floors = reserve.round_off(basis)

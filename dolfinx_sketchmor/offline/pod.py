@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..online.parts import ModelParts
+from ..online.model_file import Parts
 from ..parameters.sets import is_among, spread
 from . import reserve
 from .decomposition import Modes, PodSummary, Snapshots, pod_doubts
@@ -185,7 +185,7 @@ class ExactPod(Pod):
 
 def streamed_pod(
     problem: Problem, snapshots: Snapshots, mu: np.ndarray, settings: Settings
-) -> tuple[ModelParts, PodSummary, list[str]]:
+) -> tuple[Parts, PodSummary, list[str]]:
     """The model of a `SnapshotSketch`, and any warning. `mu` has the values that are known."""
     pod = Pod(problem, problem.basis(snapshots.sketcher, mu, settings), mu, settings)
     pod.snapshots = snapshots

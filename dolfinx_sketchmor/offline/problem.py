@@ -16,6 +16,7 @@ from ..online.parts import ModelParts
 from ..parameters.names import Parameters
 from ..system.affine import AffineSystem
 from .basis import Basis
+from .growing_arrays import VectorStore
 from .settings import Settings
 from .sketcher import Sketcher
 
@@ -34,6 +35,9 @@ class FullSolve(NamedTuple):
     values: np.ndarray
     seconds: float
     doubts: list[str]
+
+
+Solved = Callable[[np.ndarray], AbstractContextManager[FullSolve]]
 
 
 class Solver(Protocol):
@@ -106,6 +110,7 @@ class Problem(Protocol):
     `fit` is the training set and the `tol` that it was fitted to, if that made a difference.
     `methods` has the `Method` that trains it for each value of the option `method`.
     `is_shortened` says whether it has fewer terms than `multiplied_out` would.
+    `certify` is a function like that of `certify.py`.
     """
 
     comm: MPI.Comm
@@ -114,6 +119,8 @@ class Problem(Protocol):
     methods: Mapping[str, Any]
     fit: tuple[np.ndarray, float] | None = None
     is_shortened: bool = False
+    has_time_steps: bool = False
+    certify: Callable[..., tuple[Any, Any, list[str]]]
 
     @property
     def system(self) -> AffineSystem:
@@ -121,6 +128,9 @@ class Problem(Protocol):
 
     def with_system(self, system: AffineSystem) -> Problem:
         """The same with other terms: reordered ones, or those of a dual problem."""
+
+    def with_signals(self, signals: Any) -> Problem:
+        """The same with the user's argument `signals`."""
 
     def with_cell_names(self, names: Any) -> Problem:
         """The same, not yet fitted, with the cells named as `Cells.renamed` says."""
@@ -143,13 +153,9 @@ class Problem(Protocol):
     def doubts(self) -> list[str]:
         """A warning if the user has changed data that were read."""
 
-    def solved(
-        self, mu: np.ndarray, solver: Solver, petsc_options: dict[str, Any] | None
-    ) -> AbstractContextManager[FullSolve]:
-        """What a model is checked against. It must not rest on the terms of `system`.
-
-        `solver` has its set-up from earlier calls, so it goes first, and the forms judge it.
-        """
+    def require_supported(self, settings: Settings) -> None:
+        """Refuse options that this kind of problem cannot have. It does not communicate."""
+        return
 
     def check_request(self, mu_train: np.ndarray, settings: Settings) -> None:
         """Refuse now what would otherwise fail after hours. It does not communicate."""
@@ -165,14 +171,31 @@ class Problem(Protocol):
     ) -> ModelParts:
         """The reduced model on these bases."""
 
-    def lifted(self, mu: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The whole solution at `mu`, from one that lacks its lifting."""
+    def interpolation_gains(
+        self, solver: Solver, mu_train: np.ndarray, settings: Settings
+    ) -> np.ndarray | None:
+        """`ErrorScales.interpolation_gains`, by a few solves of the untouched forms."""
 
-    def solution(self, values: np.ndarray) -> Any:
-        """What the user gets for a whole solution."""
+    def reduced_solution(self, mu: np.ndarray, coordinates: np.ndarray, basis: VectorStore) -> Any:
+        """What the user gets for the coefficients of one query."""
+
+    def full_solution(
+        self, mu: np.ndarray, solver: Solver, petsc_options: dict[str, Any] | None
+    ) -> tuple[Any, list[str]]:
+        """The same from the untouched forms, and a warning if `system` is not those forms."""
+
+    def validate(
+        self,
+        parts: Any,
+        mu_test: np.ndarray,
+        basis: VectorStore,
+        solver: Solver,
+        petsc_options: dict[str, Any] | None,
+    ) -> tuple[Any, list[str]]:
+        """The `Validation` of a model against such solutions, and any such warning."""
 
     def write(self, path: Path, mu: np.ndarray, solutions: Iterable[Any]) -> None:
-        """Write results of `solution` for ParaView, one for each row of `mu`."""
+        """Write results of `reduced_solution` for ParaView, one for each row of `mu`."""
 
     def values(self, mu: Any, argument: str, single: bool = False) -> np.ndarray:
         """Flat parameter vectors from the user's `argument`, which all ranks must agree on."""

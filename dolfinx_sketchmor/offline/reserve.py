@@ -81,12 +81,10 @@ def shortfall(basis: Basis, size: int, tests: Callable[[], Tests]) -> int:
 def relative_errors(basis: Basis, size: int, settings: Settings) -> Indicator:
     """The estimated relative error on the first `size` vectors, in the field that is worst."""
     solve, scales, psi = basis.error_estimator(), basis.scales(), basis.system.lifting.coefficients
-    # A field that should be zero holds whatever the solver leaves.
-    least_share = np.clip(100 * _solver_noise(settings), NOISE, 0.1)
 
     def worst_field(mu: np.ndarray) -> np.ndarray:
         errors, sizes = scales.norms(psi(mu), *solve(mu, size, len(basis)))
-        counts = (sizes > least_share * sizes[0]) & (errors > NEGLIGIBLE * sizes[0])
+        counts = (sizes > least_share(settings) * sizes[0]) & (errors > NEGLIGIBLE * sizes[0])
         counts[0] = sizes[0] > 0
         return np.divide(errors, sizes, out=np.zeros(errors.shape), where=counts).max(axis=0)
 
@@ -121,7 +119,13 @@ def _misses(basis: Basis) -> np.ndarray:
     return system.comm.bcast(misses / np.maximum(sizes, 1e-300))
 
 
-def _solver_noise(settings: Settings) -> float:
+def least_share(settings: Settings) -> float:
+    """A field that has less of the solution is not judged: it may be what the solver leaves."""
+    return float(np.clip(100 * solver_noise(settings), NOISE, 0.1))
+
+
+def solver_noise(settings: Settings) -> float:
+    """The relative error that the user's own solver may leave."""
     return float((settings.petsc_options or {}).get("ksp_rtol") or 0)
 
 
@@ -146,7 +150,7 @@ def tested(
     true = solutions - coordinates @ basis.checking
     psi = basis.system.lifting.coefficients(mu)
     estimates, sizes = (norms[0] for norms in scales.norms(psi, coordinates, errors))
-    floor = max(NOISE, _solver_noise(settings)) * sizes + 1e-300
+    floor = max(NOISE, solver_noise(settings)) * sizes + 1e-300
     norms = np.maximum(row_norms(true), floor)
     ratios = np.maximum(estimates, floor) / norms
     shares = np.maximum(row_norms(true - errors @ basis.checking) - floor, 0) / norms

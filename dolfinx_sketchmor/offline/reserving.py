@@ -11,7 +11,6 @@ from ..solvers.failures import SolveError
 from ..system.snapshots import ACCURATE
 from . import reserve, sweep
 from .basis import NotDefinite
-from .interpolation_gains import interpolation_gains
 from .method import Method, Step
 from .problem import Solver
 from .resonances import flattens_peaks
@@ -33,16 +32,6 @@ class ReservingMethod(Method):
     A subclass adds vectors to the reserve while `_missing_vectors` asks for them, and goes on if
     `_changes_projection` does. Each snapshot that it takes for that is a test of the estimate.
     """
-
-    def begin(self, solver: Solver) -> None:
-        """Also measure what any interpolated factors do to the solution."""
-        super().begin(solver)
-        problem, stopping = self.problem, self.stopping
-        is_needed = len(problem.system.interpolation_errors) and self.asked_reserve != 0
-        if is_needed and stopping.interpolation_gains is None:
-            with self.basis.sketcher.watch("snapshots"):
-                gains = interpolation_gains(problem, solver, self.mu_train, self.settings)
-            stopping.interpolation_gains = gains
 
     def _seal(self) -> None:
         """Cut the reserve to what was asked for, and note whether it can be trusted."""

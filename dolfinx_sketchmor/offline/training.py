@@ -13,7 +13,7 @@ import numpy as np
 
 from ..distributed.arrays import destroying
 from ..distributed.ranks import blas_threads
-from ..online.parts import ModelParts
+from ..online.model_file import Parts
 from ..parameters.sets import is_among
 from ..solvers.failures import SolveError
 from .basis import Basis
@@ -251,7 +251,7 @@ class Training:
             doubts += dual.doubts(f"Training the dual of {name!r}")
         return doubts
 
-    def parts(self) -> ModelParts:
+    def parts(self) -> Parts:
         """The model as it stands."""
         duals = {name: dual.basis for name, dual in self.duals.items()}
         parts = self.primal.parts(duals)

@@ -2,29 +2,30 @@
 
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..online.model import Evaluation, ReducedModel
+from ..online.evaluation import Evaluation
+from ..online.model import ReducedModel
+from ..online.model_file import Parts
 from ..online.parts import ModelParts
-from .problem import FullSolve
+from .problem import FullSolve, Solved
 
 
 @dataclass(frozen=True)
 class Validation:
     """True errors beside the model's estimates; each array has an entry for each test value.
 
-    ``print`` gives a table.
+    With time steps, norms are roots of mean squares over them. ``print`` gives a table.
 
     Attributes:
         evaluation: What the model says, estimates and bounds included.
         errors: The norm of the error, in the inner product.
         relative_errors: The same over the norm of the full solution.
         residual_norms: The true dual norm of the residual.
-        outputs: The outputs of the full solution, by name.
+        outputs: The outputs of the full solution, by name; at each step if there are any.
         full_seconds: The median time of a full solve.
         reduced_seconds: The time of one query in a batch.
     """
@@ -39,9 +40,10 @@ class Validation:
 
     @property
     def output_errors(self) -> dict[str, np.ndarray]:
-        """The absolute error of each output."""
+        """The absolute error of each output; with time steps, its root mean square."""
         reduced = self.evaluation.outputs
-        return {name: np.abs(value - reduced[name]) for name, value in self.outputs.items()}
+        errors = {name: np.abs(value - reduced[name]) for name, value in self.outputs.items()}
+        return {k: np.sqrt(np.mean(e**2, axis=1)) if e.ndim > 1 else e for k, e in errors.items()}
 
     @property
     def effectivities(self) -> np.ndarray | None:
@@ -97,13 +99,10 @@ def validate(
     parts: ModelParts,
     mu_test: np.ndarray,
     reconstruct: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    solved: Callable[[np.ndarray], AbstractContextManager[FullSolve]],
+    solved: Solved,
 ) -> tuple[Validation, list[str]]:
     """The comparison, and any warning. `reconstruct` gives the whole solution at μ."""
     evaluation = ReducedModel(parts).evaluate(mu_test)
-    start = time.perf_counter()
-    parts.evaluate(mu_test[:256])
-    reduced_seconds = (time.perf_counter() - start) / len(mu_test[:256])
     norms, seconds, doubts = [], [], []
     outputs: dict[str, list[complex]] = {name: [] for name in parts.outputs}
     for mu, coordinates in zip(mu_test, evaluation.coefficients, strict=True):
@@ -113,8 +112,23 @@ def validate(
             norms.append(_norms(full, mu, reconstruct(mu, coordinates)))
             for name, values in outputs.items():
                 values.append(full.system.output(name, mu, full.values))
+    return gathered(parts, mu_test, evaluation, norms, outputs, seconds), doubts[:1]
+
+
+def gathered(
+    parts: Parts,
+    mu_test: np.ndarray,
+    evaluation: Evaluation,
+    norms: list[Any],
+    outputs: dict[str, list[Any]],
+    seconds: list[float],
+) -> Validation:
+    """From each test value's norms of the error, the solution and the residual, and the rest."""
+    timed, start = mu_test[parts.chunks(len(mu_test))[0]][:256], time.perf_counter()
+    parts.evaluate(timed)
+    reduced_seconds = (time.perf_counter() - start) / len(timed)
     errors, sizes, residuals = np.array(norms).T
-    validation = Validation(
+    return Validation(
         evaluation,
         errors,
         _ratio(errors, sizes),
@@ -123,7 +137,6 @@ def validate(
         float(np.median(seconds)),
         reduced_seconds,
     )
-    return validation, doubts[:1]
 
 
 def _norms(full: FullSolve, mu: np.ndarray, reduced: np.ndarray) -> list[float]:

@@ -29,12 +29,13 @@ class ResidualBound:
     def __call__(self, theta: np.ndarray, phi: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         """The bound for each row."""
         norm, _ = self.sketch.norms(theta, phi, coordinates)
-        summands = ((np.abs(coordinates) @ self._image_norms) * np.abs(theta)).sum(axis=1)
+        summands = ((np.abs(coordinates) @ self.image_norms) * np.abs(theta)).sum(axis=1)
         summands += np.abs(phi) @ self.sketch.load_norms
         return (norm + self.accuracy * summands) / np.sqrt(1 - self.epsilon)
 
     @cached_property
-    def _image_norms(self) -> np.ndarray:
+    def image_norms(self) -> np.ndarray:
+        """The norm of each sketched image, (r, m)."""
         return row_norms(self.sketch.flat_images).reshape(self.sketch.images.shape[:2])
 
 

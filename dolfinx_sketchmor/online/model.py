@@ -2,53 +2,22 @@
 
 from __future__ import annotations
 
+import math
 import os
 import warnings
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..parameters.options import require_integer
-from .dense import chunks
-from .model_file import model_bytes, model_from_bytes, read_model, write_model
+from .evaluation import Evaluation, defer_coefficients
+from .model_file import Parts, model_bytes, model_from_bytes, read_model, write_model
 from .parts import DOUBTFUL_INTERPOLATION, ModelParts
 
-
-@dataclass(frozen=True)
-class Evaluation:
-    """A model's answer: scalars for one parameter value, arrays with a leading axis for a batch.
-
-    Attributes:
-        coefficients: The coordinates of the solution in the reduced basis.
-        outputs: The value of each output, by name.
-        residual_norm: An estimate of the residual's norm in the dual of the inner product.
-        relative_residual: The same, divided by the norm of the load.
-        error_bound: A bound of the error in the inner product's norm. ``None`` unless the model
-            is certified; infinite where the stability bound is not positive.
-        output_bounds: A bound of each output's error, by name, or ``None`` like `error_bound`.
-            A quadratic output has ``None`` as its entry.
-        outside_training_range: Whether the value lies outside the box around the training set.
-        interpolation_error: An estimate of the relative error of the interpolated factors, which
-            the residual does not include. ``None`` if nothing is interpolated.
-        error_estimate: An estimate of the error in the inner product's norm, usually within a
-            factor of two. It is no bound. ``None`` if the model has no reserve.
-        relative_error_estimate: The same, divided by the norm of the solution.
-        output_error_estimates: An estimate of each output's absolute error, by name, or ``None``
-            like `error_estimate`.
-    """
-
-    coefficients: np.ndarray
-    outputs: dict[str, Any]
-    residual_norm: Any
-    relative_residual: Any
-    error_bound: Any
-    output_bounds: dict[str, Any] | None
-    outside_training_range: Any
-    interpolation_error: Any
-    error_estimate: Any = None
-    relative_error_estimate: Any = None
-    output_error_estimates: dict[str, Any] | None = None
+_MOST_COEFFICIENTS = 1 << 21
 
 
 class ReducedModel:
@@ -58,7 +27,7 @@ class ReducedModel:
     each rank may ask its own questions.
     """
 
-    def __init__(self, parts: ModelParts) -> None:
+    def __init__(self, parts: Parts) -> None:
         self._parts = parts
 
     @property
@@ -79,40 +48,55 @@ class ReducedModel:
     @property
     def projection(self) -> str:
         """The name of the projection."""
-        return self._parts.projection.name
+        return self._parts.step.projection.name
+
+    @property
+    def times(self) -> np.ndarray | None:
+        """The time at each step; ``None`` if the problem is stationary."""
+        return self._parts.times
 
     @property
     def why_no_bounds(self) -> str | None:
         """Why the error bounds are ``None`` and what to do about it; ``None`` if they are not."""
         return None if self._parts.certificate else self._parts.why_no_bounds
 
-    def evaluate(self, mu: Any) -> Evaluation:
+    def evaluate(self, mu: Any, *, signals: Mapping[str, Any] | None = None) -> Evaluation:
         """Outputs and error estimates at one parameter value or at a batch.
 
         Args:
             mu: A flat vector or a mapping by name; for a batch, either with a leading axis, a
                 list of mappings, or a table such as a DataFrame.
+            signals: Other values for signals of `TimeSteps`, by name: one for each step.
 
         Raises:
             ValueError: If `mu` is malformed, or the problem is not defined there.
         """
-        parts = self._parts
+        parts = self._parts.with_signals(signals)
         batch, single = parts.parameters.batch(mu)
-        parts.conditions.require(batch, parts.parameters)
-        results = parts.evaluate(batch) if single else self._evaluate_in_chunks(batch)
+        for points in parts.checked_points(batch):
+            parts.step.conditions.require(points, parts.step.parameters)
+        if single:
+            results = parts.evaluate(batch)
+        else:
+            count = len(batch) * math.prod(parts.answer_axes) * parts.size
+            results = _in_chunks(parts, batch, count <= _MOST_COEFFICIENTS)
         if np.count_nonzero(results["outside"]):
-            self._warn_if_far_outside(batch)
-        if parts.cuts:
-            self._warn_if_on_a_cut(batch)
+            _warn_if_far_outside(parts, batch)
+        if parts.step.cuts:
+            _warn_if_on_a_cut(parts, batch)
+        if "converged" in results:
+            _warn_if_blown_up(parts, batch, results["converged"])
         if (error := results.get("interpolation_error")) is not None:
-            self._warn_if_badly_interpolated(error, results["relative_residual"])
+            _warn_if_badly_interpolated(parts, error, results["relative_residual"])
         if single:
             results = {key: values[0] for key, values in results.items()}
-        bounds = None
+        bounds = estimates = None
         if parts.certificate:
             bounds = {name: results.get(("bound", name)) for name in parts.outputs}
-        return Evaluation(
-            results["coefficients"],
+        if parts.step.wider:
+            estimates = {name: results["estimate", name] for name in parts.outputs}
+        evaluation = Evaluation(
+            results.get("coefficients", batch),
             {name: results["output", name] for name in parts.outputs},
             results["residual_norm"],
             results["relative_residual"],
@@ -122,66 +106,40 @@ class ReducedModel:
             results.get("interpolation_error"),
             results.get("error_estimate"),
             results.get("relative_error_estimate"),
-            {name: results["estimate", name] for name in parts.outputs} if parts.wider else None,
+            estimates,
+            results.get("converged", np.True_ if single else np.ones(len(batch), bool)),
         )
-
-    def _evaluate_in_chunks(self, batch: np.ndarray) -> dict[Any, np.ndarray]:
-        results: dict[Any, np.ndarray] = {}
-        for rows in chunks(len(batch), self._parts.bytes_per_query):
-            for key, values in self._parts.evaluate(batch[rows]).items():
-                if key not in results:
-                    results[key] = np.empty((len(batch), *values.shape[1:]), values.dtype)
-                results[key][rows] = values
-        return results
-
-    def _warn_if_far_outside(self, batch: np.ndarray) -> None:
-        parts, box = self._parts, self._parts.training_range
-        if box is not None and (far := box.far_outside(batch)).any():
-            warnings.warn(
-                f"{far.sum()} of {len(batch)} values of mu lie well outside the training "
-                f"range, first {parts.parameters.describe(batch[far.argmax()])}. Check "
-                f"{'relative_error_estimate' if parts.wider else 'relative_residual'} there, or "
-                "extend the training set.",
-                stacklevel=3,
+        if "coefficients" not in results:
+            defer_coefficients(
+                evaluation, partial(ReducedModel._coefficients, ReducedModel(parts), batch.copy())
             )
+        return evaluation
 
-    def _warn_if_on_a_cut(self, batch: np.ndarray) -> None:
-        parts = self._parts
-        if (row := parts.unsettled_row(batch)) is not None:
-            warnings.warn(
-                f"The forms have {parts.cuts.describe(batch[row])} at "
-                f"({parts.parameters.describe(batch[row])}). Training has not compared that case "
-                f"with DOLFINx, so the answer may be that of the other branch. {parts.cuts.REMEDY}",
-                stacklevel=3,
-            )
+    def _coefficients(self, batch: np.ndarray) -> np.ndarray:
+        return _in_chunks(self._parts, batch, True)["coefficients"]
 
-    def _warn_if_badly_interpolated(self, error: np.ndarray, residual: np.ndarray) -> None:
-        expected = DOUBTFUL_INTERPOLATION * self._parts.interpolation_tolerance
-        if not np.all(error <= np.maximum(residual, expected)):
-            warnings.warn(
-                "A factor that mixes parameters and space, such as exp(k*x[0]), is interpolated "
-                f"to only {np.max(error):.1e} at some values of mu. relative_residual does not "
-                "show that error; interpolation_error does. Add training points there.",
-                stacklevel=3,
-            )
-
-    def output_gradients(self, mu: Any) -> dict[str, np.ndarray]:
+    def output_gradients(
+        self, mu: Any, *, signals: Mapping[str, Any] | None = None
+    ) -> dict[str, np.ndarray]:
         """The exact derivatives of the model's outputs along the flat parameter vector.
 
         Returns:
-            By output name, an array (parameters,), with a leading axis for a batch. For a complex
-            parameter it is the derivative along the real part.
+            By output name, an array (parameters,), after any axes for a batch and for time steps.
+            For a complex parameter it is the derivative along the real part.
         """
-        parts = self._parts
+        parts = self._parts.with_signals(signals)
         batch, single = parts.parameters.batch(mu)
-        parts.conditions.require(batch, parts.parameters)
-        self._warn_if_far_outside(batch)
-        self._warn_if_on_a_cut(batch)
-        gradients = {name: np.empty(batch.shape, batch.dtype) for name in parts.outputs}
-        each = batch.shape[1] * parts.bytes_per_query + batch.itemsize * parts.size**2
-        for rows in chunks(len(batch), each) if len(batch) else ():
+        for points in parts.checked_points(batch):
+            parts.step.conditions.require(points, parts.step.parameters)
+        _warn_if_far_outside(parts, batch)
+        _warn_if_on_a_cut(parts, batch)
+        shape = len(batch), *parts.answer_axes, batch.shape[1]
+        gradients = {name: np.empty(shape, batch.dtype) for name in parts.outputs}
+        for rows in parts.chunks(len(batch), batch.shape[1]) if len(batch) else ():
             for name, values in parts.gradients(batch[rows]).items():
                 gradients[name][rows] = values
+        if parts.answer_axes:
+            _warn_if_blown_up(parts, batch, _in_chunks(parts, batch, False)["converged"])
         return {name: values[0] if single else values for name, values in gradients.items()}
 
     def truncate(self, size: int, *, reserve: int | None = None) -> ReducedModel:
@@ -199,6 +157,8 @@ class ReducedModel:
 
     def to_pymor(self) -> Any:
         """The same model as a ``pymor.models.interface.Model``. Needs the ``pymor`` extra."""
+        if not isinstance(self._parts, ModelParts):
+            raise ValueError("to_pymor exports stationary models only. Use evaluate for this one.")
         from .pymor_export import export
 
         return export(self, self._parts)
@@ -233,3 +193,59 @@ class ReducedModel:
 
     def __repr__(self) -> str:
         return "\n  ".join([f"ReducedModel of size {self.size}", *self._parts.describe()])
+
+
+def _in_chunks(parts: Parts, batch: np.ndarray, coefficients: bool) -> dict[Any, np.ndarray]:
+    results: dict[Any, np.ndarray] = {}
+    for rows in parts.chunks(len(batch)):
+        for key, values in parts.evaluate(batch[rows], coefficients).items():
+            if key not in results:
+                results[key] = np.empty((len(batch), *values.shape[1:]), values.dtype)
+            results[key][rows] = values
+    return results
+
+
+def _warn_if_far_outside(parts: Parts, batch: np.ndarray) -> None:
+    box = parts.training_range
+    if box is not None and (far := box.far_outside(batch)).any():
+        warnings.warn(
+            f"{far.sum()} of {len(batch)} values of mu lie well outside the training "
+            f"range, first {parts.parameters.describe(batch[far.argmax()])}. Check "
+            f"{'relative_error_estimate' if parts.step.wider else 'relative_residual'} there, or "
+            "extend the training set.",
+            stacklevel=3,
+        )
+
+
+def _warn_if_on_a_cut(parts: Parts, batch: np.ndarray) -> None:
+    step = parts.step
+    for points in parts.checked_points(batch):
+        if (row := step.unsettled_row(points)) is not None:
+            return warnings.warn(
+                f"The forms have {step.cuts.describe(points[row])} at "
+                f"({step.parameters.describe(points[row])}). Training has not compared that case "
+                f"with DOLFINx, so the answer may be that of the other branch. {step.cuts.REMEDY}",
+                stacklevel=3,
+            )
+
+
+def _warn_if_blown_up(parts: Parts, batch: np.ndarray, converged: np.ndarray) -> None:
+    if not converged.all():
+        warnings.warn(
+            f"The trajectory blows up at {np.sum(~converged)} of {len(batch)} values of mu, first "
+            f"{parts.parameters.describe(batch[converged.argmin()])}; converged is False there. "
+            "If solve_full does so too, the problem or the scheme is unstable: shorten the step. "
+            "If not, extend the training set there.",
+            stacklevel=3,
+        )
+
+
+def _warn_if_badly_interpolated(parts: Parts, error: np.ndarray, residual: np.ndarray) -> None:
+    expected = DOUBTFUL_INTERPOLATION * parts.step.interpolation_tolerance
+    if not np.all(error <= np.maximum(residual, expected)):
+        warnings.warn(
+            "A factor that mixes parameters and space, such as exp(k*x[0]), is interpolated "
+            f"to only {np.max(error):.1e} at some values of mu. relative_residual does not "
+            "show that error; interpolation_error does. Add training points there.",
+            stacklevel=3,
+        )

@@ -1,71 +1,41 @@
 """The file of a reduced model. docs/formats.md describes the format."""
 
-import math
 import os
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..formulas.coefficients import Coefficients
-from ..parameters.names import Parameters, TrainingRange
-from ..parameters.options import require_choice, require_integer, require_number
-from .archive import (
-    MAX_NAME_LENGTH,
-    Archive,
-    archive_bytes,
-    read_archive,
-    read_bytes,
-    write_archive,
-)
-from .certificate import Certificate, ResidualBound
-from .conditions import Condition, Conditions
-from .error_estimate import ErrorScales
-from .outputs import LINEAR, QUADRATIC, Correction, Dual, Output
+from .archive import Archive, archive_bytes, read_archive, read_bytes, write_archive
+from .packing import pack_parts, unpack_parts
 from .parts import ModelParts
-from .projections import PROJECTIONS, Galerkin, MinimalResidual, Projection
-from .residual import SketchedResidual
-from .stability import CoercivityBound, GivenStability, Stability
+from .stepping.packing import pack_trajectory, unpack_trajectory
+from .stepping.parts import TrajectoryParts
 
 KIND = "model"
-VERSION = 4
-MAX_PARAMETERS = 100_000
-MAX_SIZE = 20_000
-MAX_AXES = 32
+VERSION = 5
 
-_COEFFICIENT_LISTS = ("operator", "load", "lifting", "interpolation_errors")
-# Spelled out, so that a new or renamed attribute cannot change the format by accident.
-_MEASURED_SCALES = ("interpolation_gains", "round_off")
-_ARRAYS: dict[type, tuple[str, ...]] = {
-    CoercivityBound: ("lower", "upper", "hermitian", "anchors", "constants"),
-    Correction: ("matrices", "loads"),
-    ErrorScales: ("gram", "lifting_gram"),
-    Galerkin: ("matrices", "loads"),
-    Output: ("factors",),
-    SketchedResidual: ("images", "loads"),
-    TrainingRange: ("lower", "upper"),
-}
+Parts = ModelParts | TrajectoryParts
 
 
-def write_model(path: str | os.PathLike[str], parts: ModelParts) -> None:
+def write_model(path: str | os.PathLike[str], parts: Parts) -> None:
     """Write `parts` to one file."""
     write_archive(path, KIND, VERSION, *pack_model(parts), _unpacked)
 
 
-def model_bytes(parts: ModelParts) -> bytes:
+def model_bytes(parts: Parts) -> bytes:
     """The content of that file."""
     data = archive_bytes(KIND, VERSION, *pack_model(parts))
     model_from_bytes(data)  # What cannot be read must fail now, and not when it is needed.
     return data
 
 
-def model_from_bytes(data: bytes) -> ModelParts:
+def model_from_bytes(data: bytes) -> Parts:
     """The inverse of `model_bytes`."""
     with read_bytes(data, KIND, VERSION) as archive:
         return _unpacked(archive)
 
 
-def read_model(path: str | os.PathLike[str]) -> ModelParts:
+def read_model(path: str | os.PathLike[str]) -> Parts:
     """Read what `write_model` wrote."""
     if isinstance(path, str | os.PathLike) and os.path.isdir(path):
         raise ValueError(
@@ -76,289 +46,15 @@ def read_model(path: str | os.PathLike[str]) -> ModelParts:
         return _unpacked(archive)
 
 
-def _unpacked(archive: Archive) -> ModelParts:
+def _unpacked(archive: Archive) -> Parts:
     return unpack_model(archive, archive.header)
 
 
-def pack_model(parts: ModelParts) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def pack_model(parts: Parts) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays of a model."""
-    arrays, widest = {"load_scales": parts.load_scales}, parts.wider or parts
-
-    def put(prefix: str, item: Any) -> None:
-        arrays.update({f"{prefix}.{name}": getattr(item, name) for name in _ARRAYS[type(item)]})
-
-    def put_projection(prefix: str, projection: Projection) -> dict[str, Any]:
-        if isinstance(projection, MinimalResidual):
-            put(prefix, projection.residual)
-            return {"name": projection.name}
-        put(prefix, projection)
-        return {"name": projection.name, "hermitian": projection.hermitian}
-
-    header: dict[str, Any] = {
-        "parameters": [[name, list(shape)] for name, shape in parts.parameters.shapes.items()],
-        "scalar_type": parts.parameters.dtype.name,
-        "size": parts.size,
-        "reserve": parts.reserve if parts.wider else None,
-        **{name: getattr(parts, name).to_json() for name in _COEFFICIENT_LISTS},
-        "interpolation_tolerance": parts.interpolation_tolerance,
-        "projection": put_projection("projection", widest.projection),
-        "outputs": [],
-        "certificate": None,
-        "why_no_bounds": parts.why_no_bounds,
-        "notes": list(parts.notes.items()),
-    }
-    if conditions := parts.conditions:
-        formulas = conditions.formulas.to_json()
-        header["conditions"] = {
-            "formulas": formulas,
-            "messages": [[*own[1:]] for own in conditions],
-        }
-    put("estimator", widest.estimator)
-    if scales := widest.scales:
-        put("scales", scales)
-        measured = {name: getattr(scales, name) for name in _MEASURED_SCALES}
-        arrays |= {f"scales.{name}": value for name, value in measured.items() if value is not None}
-    if parts.training_range:
-        put("training_range", parts.training_range)
-    if parts.checked_on_cuts is not None:
-        arrays["checked_on_cuts"] = parts.checked_on_cuts
-    certificate = parts.certificate
-    for index, (name, output) in enumerate(widest.outputs.items()):
-        prefix = f"output{index}"
-        entry: dict[str, Any] = {"name": name, "linear": output.is_linear, "dual": None}
-        entry["coefficients"] = output.coefficients.to_json()
-        header["outputs"].append(entry)
-        put(prefix, output)
-        for number, part in enumerate(output.rest):
-            own = {"conjugated": list(part.places), "coefficients": part.coefficients.to_json()}
-            entry.setdefault("rest", []).append(own)
-            put(f"{prefix}.rest{number}", part)
-        if dual := widest.duals.get(name):
-            entry["dual"] = put_projection(f"{prefix}.projection", dual.projection)
-            entry["dual"]["size"] = len(dual.estimator.images)
-            put(f"{prefix}.estimator", dual.estimator)
-            put(f"{prefix}.correction", dual.correction)
-        if certificate and output.is_linear:
-            put(f"{prefix}.certificate", certificate.duals[name].sketch)
-        if certificate and name in certificate.corrections:
-            put(f"{prefix}.classical", certificate.corrections[name])
-    if certificate:
-        stability = certificate.stability
-        header["certificate"] = {
-            "delta": certificate.delta,
-            "epsilon": certificate.primal.epsilon,
-            "accuracy": certificate.primal.accuracy,
-            "stability": stability.name,
-        }
-        put("certificate", certificate.primal.sketch)
-        if isinstance(stability, GivenStability):
-            header["certificate"]["formula"] = stability.formula.to_json()
-        else:
-            put("stability", stability)
-    return header, arrays
+    return pack_trajectory(parts) if isinstance(parts, TrajectoryParts) else pack_parts(parts)
 
 
-def unpack_model(archive: Archive, header: dict[str, Any]) -> ModelParts:
-    """The inverse of `pack_model`, checking every shape against the header."""
-    reader = _Reader(archive, header)
-    reserve = header["reserve"] if archive.version > 2 else None
-    size, load_count = (
-        _size(reader.size + _size(0 if reserve is None else reserve)),
-        len(reader.lists["load"]),
-    )
-    outputs, duals = {}, {}
-    for index, entry in enumerate(header["outputs"]):
-        prefix, name = f"output{index}", _text(entry["name"])
-        outputs[name] = reader.output(prefix, entry, size)
-        if entry["dual"] is not None:
-            counts = _size(entry["dual"]["size"]), len(outputs[name].coefficients)
-            duals[name] = Dual(
-                reader.projection(f"{prefix}.projection", entry["dual"], *counts),
-                reader.residual(f"{prefix}.estimator", *counts),
-                reader.correction(f"{prefix}.correction", counts[0], size),
-            )
-    if len(outputs) != len(header["outputs"]):
-        raise ValueError("two outputs have the same name")
-    parts = ModelParts(
-        parameters=reader.parameters,
-        operator=reader.lists["operator"],
-        load=reader.lists["load"],
-        lifting=reader.lists["lifting"],
-        load_scales=archive.array("load_scales", (load_count,), "real"),
-        projection=reader.projection("projection", header["projection"], size, load_count),
-        estimator=reader.residual("estimator", size, load_count),
-        outputs=outputs,
-        duals=duals,
-        training_range=reader.training_range(),
-        interpolation_errors=reader.lists["interpolation_errors"],
-        interpolation_tolerance=require_number("a tolerance", header["interpolation_tolerance"]),
-        why_no_bounds=_text(header["why_no_bounds"]),
-        checked_on_cuts=reader.checked_on_cuts(),
-        scales=reader.scales(size, len(outputs)) if "scales.gram" in archive else None,
-        conditions=reader.conditions(header.get("conditions")),
-        notes={_text(label): _text(note) for label, note in header["notes"]},
-    )
-    if reserve is not None:
-        if parts.scales is None or not size:
-            raise ValueError("its reserve has no norms")
-        parts = replace(parts.first(reader.size), wider=parts)
-    return replace(parts, certificate=reader.certificate(header["certificate"], outputs, duals))
-
-
-class _Reader:
-    """Reads the pieces of one model, each in the shape that the rest implies."""
-
-    def __init__(self, archive: Archive, header: dict[str, Any]) -> None:
-        self._archive = archive
-        self.parameters = _parameters(header)
-        self.size = _size(header["size"])
-        self.lists = {name: self.coefficients(header[name]) for name in _COEFFICIENT_LISTS}
-        self._terms = require_integer("the number of terms", len(self.lists["operator"]), 1)
-
-    def coefficients(self, data: dict[str, Any]) -> Coefficients:
-        return Coefficients.from_json(data, self.parameters.labels, self.parameters.dtype)
-
-    def array(self, name: str, *shape: int | None) -> np.ndarray:
-        array = self._archive.array(name, shape)
-        if array.dtype != self.parameters.dtype:
-            raise ValueError(f"{name} is {array.dtype} in a {self.parameters.dtype} model")
-        return np.ascontiguousarray(array)
-
-    def output(self, prefix: str, entry: dict[str, Any], size: int) -> Output:
-        def part(name: str, own: dict[str, Any], places: Any) -> Output:
-            coefficients = self.coefficients(own["coefficients"])
-            places = tuple(require_choice("conjugated", flag, (True, False)) for flag in places)
-            degree = require_integer("the degree of an output", len(places), 0, 2)
-            axes = (len(self.lists["lifting"]) + size,) * degree
-            factors = self.array(f"{name}.factors", len(coefficients), *axes)
-            return Output(coefficients, factors, places)
-
-        is_linear = require_choice("linear", entry["linear"], (True, False))
-        rest = tuple(
-            part(f"{prefix}.rest{number}", own, own["conjugated"])
-            for number, own in enumerate(entry.get("rest", ()))
-        )
-        return replace(part(prefix, entry, LINEAR if is_linear else QUADRATIC), rest=rest)
-
-    def conditions(self, entry: dict[str, Any] | None) -> Conditions:
-        if entry is None:
-            return Conditions()
-        pairs = zip(self.coefficients(entry["formulas"]), entry["messages"], strict=True)
-        return Conditions(
-            Condition(formula, _text(text), require_choice("refuses", refuses, (True, False)))
-            for formula, (text, refuses) in pairs
-        )
-
-    def residual(self, prefix: str, size: int, load_count: int) -> SketchedResidual:
-        loads = self.array(f"{prefix}.loads", load_count, None)
-        rows = require_integer(f"the width of {prefix}", loads.shape[1], 1, 1000 * MAX_SIZE)
-        return SketchedResidual(self.array(f"{prefix}.images", size, self._terms, rows), loads)
-
-    def projection(self, prefix: str, entry: dict[str, Any], size: int, loads: int) -> Projection:
-        name = require_choice("the projection", entry["name"], PROJECTIONS)
-        if name == MinimalResidual.name:
-            return MinimalResidual(self.residual(prefix, size, loads))
-        return Galerkin(
-            name,
-            self.array(f"{prefix}.matrices", self._terms, size, size),
-            self.array(f"{prefix}.loads", loads, size),
-            require_choice("hermitian", entry["hermitian"], (True, False)),
-        )
-
-    def correction(self, prefix: str, dual_size: int, size: int) -> Correction:
-        return Correction(
-            self.array(f"{prefix}.matrices", self._terms, dual_size, size),
-            self.array(f"{prefix}.loads", len(self.lists["load"]), dual_size),
-        )
-
-    def scales(self, size: int, outputs: int) -> ErrorScales:
-        archive, liftings = self._archive, len(self.lists["lifting"])
-        names = [f"scales.{name}" for name in _MEASURED_SCALES]
-        return ErrorScales(
-            self.array("scales.gram", size, size),
-            self.array("scales.lifting_gram", liftings, liftings),
-            *(
-                archive.array(name, (1 + outputs,), "real") if name in archive else None
-                for name in names
-            ),
-        )
-
-    def training_range(self) -> TrainingRange | None:
-        if "training_range.lower" not in self._archive:
-            return None
-        shape = (len(self.parameters.labels) * (2 if self.parameters.dtype.kind == "c" else 1),)
-        names = "training_range.lower", "training_range.upper"
-        return TrainingRange(*(self._archive.array(name, shape, "real") for name in names))
-
-    def checked_on_cuts(self) -> np.ndarray | None:
-        if "checked_on_cuts" not in self._archive:
-            return None
-        return self.array("checked_on_cuts", None, len(self.parameters.labels))
-
-    def certificate(
-        self, entry: dict[str, Any] | None, outputs: dict[str, Output], duals: dict[str, Dual]
-    ) -> Certificate | None:
-        if entry is None:
-            return None
-        epsilon = require_number("epsilon", entry["epsilon"], below=1)
-        accuracy = require_number("accuracy", entry["accuracy"])
-
-        def bound(prefix: str, size: int, load_count: int) -> ResidualBound:
-            return ResidualBound(self.residual(prefix, size, load_count), epsilon, accuracy)
-
-        bounds, corrections = {}, {}
-        for index, (name, output) in enumerate(outputs.items()):
-            size = len(duals[name].estimator.images) if name in duals else 0
-            if output.is_linear:
-                bounds[name] = bound(f"output{index}.certificate", size, len(output.factors))
-            if f"output{index}.classical.loads" in self._archive:
-                corrections[name] = self.correction(f"output{index}.classical", size, self.size)
-        return Certificate(
-            require_number("delta", entry["delta"], positive=True, below=1),
-            self._stability(entry),
-            bound("certificate", self.size, len(self.lists["load"])),
-            bounds,
-            corrections,
-        )
-
-    def _stability(self, entry: dict[str, Any]) -> Stability:
-        name = require_choice("stability", entry["stability"], ("given", "min-theta", "scm"))
-        if name == "given":
-            formula = self.coefficients(entry["formula"])
-            require_integer("the number of stability formulas", len(formula), 1, 1)
-            return GivenStability(formula)
-        read, terms, ends = self._archive.array, (self._terms,), ("lower", "upper")
-        anchors = read("stability.anchors", (None if name == "scm" else 1, *terms), "real")
-        lower, upper = (read(f"stability.{end}", terms, "real", name == "scm") for end in ends)
-        is_interval = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
-        if not is_interval.all() or not len(anchors) or not anchors.any(axis=1).all():
-            raise ValueError("the stability bound is malformed")
-        hermitian = read("stability.hermitian", terms, "integer").astype(bool)
-        constants = read("stability.constants", (len(anchors),), "real")
-        return CoercivityBound(name, lower, upper, hermitian, anchors, constants)
-
-
-def _parameters(header: dict[str, Any]) -> Parameters:
-    shapes = {
-        _text(name): tuple(require_integer("a length", n, 1, MAX_PARAMETERS) for n in shape)
-        for name, shape in header["parameters"]
-    }
-    if len(shapes) != len(header["parameters"]):
-        raise ValueError("two parameters have the same name")
-    for name, shape in shapes.items():
-        require_integer("the length of a name", len(name), 1, MAX_NAME_LENGTH)
-        require_integer("the number of axes", len(shape), 0, MAX_AXES)
-    count = sum(map(math.prod, shapes.values()))
-    require_integer("the number of parameters", count, 1, MAX_PARAMETERS)
-    dtype = require_choice("scalar_type", header["scalar_type"], ("float64", "complex128"))
-    return Parameters(shapes, dtype)
-
-
-def _size(value: Any) -> int:
-    return require_integer("a basis size", value, 0, MAX_SIZE)
-
-
-def _text(value: Any) -> str:
-    if not isinstance(value, str):
-        raise ValueError(f"{value!r:.40} is not text")
-    return value
+def unpack_model(archive: Archive, header: dict[str, Any]) -> Parts:
+    """The inverse of `pack_model`."""
+    return (unpack_trajectory if "time" in header else unpack_parts)(archive, header)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ..formulas.coefficients import Coefficients
 from ..parameters.names import Parameters, TrainingRange
 from .certificate import Certificate
 from .conditions import Conditions
+from .dense import chunks
 from .error_estimate import COMPARING_ROWS, ErrorScales
 from .outputs import Dual, Output
 from .projections import Projection
@@ -23,6 +25,10 @@ from .residual import SketchedResidual
 DOUBTFUL_INTERPOLATION = 1000
 _NO_CORRECTION = np.zeros(())
 NOT_CERTIFIED = "The model is not certified. Call certify() on its SketchedReducedBasis."
+NO_SIGNALS = (
+    "signals is given, but the problem is stationary. Leave it out, or pass ParametricForms "
+    "time=TimeSteps(..., signals=...)."
+)
 
 
 @dataclass(frozen=True)
@@ -63,6 +69,13 @@ class ModelParts:
     wider: ModelParts | None = None
     conditions: Conditions = field(default_factory=Conditions)
     notes: dict[str, str] = field(default_factory=dict)
+    times: ClassVar[None] = None
+    answer_axes: ClassVar[tuple[int, ...]] = ()
+
+    @property
+    def step(self) -> ModelParts:
+        """The terms of one solve: a stationary model is nothing else."""
+        return self
 
     @property
     def size(self) -> int:
@@ -79,13 +92,28 @@ class ModelParts:
         return [part for output in self.outputs.values() for part in (output, *output.rest)]
 
     @cached_property
-    def bytes_per_query(self) -> int:
+    def _bytes_per_query(self) -> int:
         """The size of the widest work array of one query."""
         sizes = [self.size + self.reserve + len(self.lifting)]
         sizes += [len(dual.estimator.images) for dual in self.duals.values()]
         terms = [len(self.operator), *(len(part.factors) for part in self._output_parts)]
         widths = max(sizes) * max(terms), self.estimator.images.shape[2], len(self.load)
         return self.parameters.dtype.itemsize * max(widths)
+
+    def chunks(self, count: int, slopes: int = 0) -> list[slice]:
+        """Parts of a batch whose work arrays stay small, also with so many derivatives."""
+        factor = self.parameters.dtype.itemsize * self.size**2 if slopes else 0
+        return chunks(count, max(slopes, 1) * self._bytes_per_query + factor)
+
+    def with_signals(self, signals: Any) -> ModelParts:
+        """Refuse any."""
+        if signals is not None:
+            raise ValueError(NO_SIGNALS)
+        return self
+
+    def checked_points(self, mu: np.ndarray) -> Iterable[np.ndarray]:
+        """The points at which the conditions and the branch cuts apply."""
+        return (mu,)
 
     @cached_property
     def cuts(self) -> BranchCuts:
@@ -112,8 +140,8 @@ class ModelParts:
         residual = wider.estimator.shortened(COMPARING_ROWS)
         return Reserve(wider.projection, residual, wider.scales, wider.outputs, corrections)
 
-    def evaluate(self, mu: np.ndarray) -> dict[Any, np.ndarray]:
-        """Every quantity of an evaluation, each with the batch axis first."""
+    def evaluate(self, mu: np.ndarray, coefficients: bool = True) -> dict[Any, np.ndarray]:
+        """Every quantity of an evaluation, with the batch axis first; always `coefficients`."""
         results: dict[Any, np.ndarray] = {}
         theta, phi = self.operator(mu), self.load(mu)
         psi = self.lifting(mu) if len(self.lifting) else theta[:, :0]

@@ -33,6 +33,12 @@ class SketchedResidual:
         return aligned(self.images).reshape(-1, self.images.shape[2])
 
     @cached_property
+    def images_by_term(self) -> np.ndarray:
+        """The images as a matrix (m, r·k)."""
+        size, terms, rows = self.images.shape
+        return self.images.swapaxes(0, 1).reshape(terms, size * rows)
+
+    @cached_property
     def load_norms(self) -> np.ndarray:
         """The norm of each load term."""
         return row_norms(self.loads)

@@ -15,6 +15,9 @@ from .cells import as_numbers
 from .headers import Headers
 
 _WARNING_MARGIN = 0.25
+# What time stepping adds to the user's parameters for its own formulas.
+SELECTORS, FIXED = ("#left", "#right"), "#fixed"
+INTERNAL = (*SELECTORS, FIXED)
 
 
 class Parameters:
@@ -74,7 +77,8 @@ class Parameters:
     def describe(self, mu: np.ndarray) -> str:
         """One flat vector as text, by name."""
         values = mu if np.any(mu.imag) else mu.real
-        return ", ".join(f"{name} = {value.tolist()}" for name, value in self.split(values).items())
+        shown = (item for item in self.split(values).items() if item[0] not in INTERNAL)
+        return ", ".join(f"{name} = {value.tolist()}" for name, value in shown)
 
     def split(self, mu: np.ndarray) -> dict[str, np.ndarray]:
         """One flat vector as a mapping by name."""

@@ -17,10 +17,14 @@ def without_repeats(rows: np.ndarray) -> np.ndarray:
     return rows[list(firsts.values())]
 
 
-def between(rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Random points, each on the line between two of `rows`."""
+def between(rows: np.ndarray, count: int, rng: np.random.Generator, listed: int = 0) -> np.ndarray:
+    """Random points, each on the line between two of `rows`.
+
+    The last `listed` entries, such as the time of a step, take only values that `rows` have.
+    """
     first, second = rng.choice(rows, (2, count))
-    return first + rng.random((count, 1)) * (second - first)
+    is_free = np.arange(rows.shape[1]) < rows.shape[1] - listed
+    return first + rng.random((count, 1)) * (second - first) * is_free
 
 
 def spread(rows: np.ndarray, most: int) -> np.ndarray:

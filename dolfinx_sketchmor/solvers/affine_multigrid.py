@@ -23,11 +23,13 @@ class AffineMultigrid(Multigrid):
         for interpolation in interpolations:
             self._sums.append(self._sums[-1].coarsened(interpolation))
         super().__init__(fine.comm, self._levels(weights), interpolations)
-        self.in_each_iteration = safe_point
+        self.in_each_iteration, self._weights = safe_point, weights
 
     def _levels(self, weights: np.ndarray) -> list[sparse.csr_array]:
         return [level.local(weights) for level in self._sums]
 
     def set_weights(self, weights: np.ndarray) -> None:
         """Give all levels these weights."""
-        self.set_values(self._levels(weights))
+        if not np.array_equal(weights, self._weights):
+            self.set_values(self._levels(weights))
+            self._weights = weights

@@ -60,12 +60,16 @@ def multigrid_options(rtol: float) -> dict[str, Any]:
 
 
 class LinearSolver:
-    """A KSP for one matrix, whose values may change between solves."""
+    """A KSP for one matrix, whose values may change between solves.
+
+    Attributes:
+        refinement: The relative size of the first refining step of the last direct `solve`.
+    """
 
     def __init__(
         self, matrix: PETSc.Mat, defaults: Mapping[str, Any], chosen: Mapping | None = None
     ) -> None:
-        self.matrix = matrix
+        self.matrix, self.refinement = matrix, np.inf
         self._comm = matrix.comm.tompi4py()
         self._options = {**defaults, **(chosen or {})}
         self._unconfirmed = list(chosen or {})
@@ -143,7 +147,10 @@ class LinearSolver:
         for limit in (SETTLED, _SINGULAR) if self.is_direct else ():
             step = self.apply(load - multiply([self.matrix], solution[None])[0, 0])
             solution += step
-            if largest(self._comm, step) <= limit * largest(self._comm, solution):
+            change, size = largest(self._comm, step), largest(self._comm, solution)
+            if limit == SETTLED:
+                self.refinement = change / size if size else np.inf
+            if change <= limit * size:
                 break
             if limit == _SINGULAR:
                 raise SingularMatrix(

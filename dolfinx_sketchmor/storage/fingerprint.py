@@ -9,7 +9,7 @@ docs/formats.md describes them. A change to `_probe_values` needs a new format v
 
 import copy
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
@@ -22,6 +22,8 @@ from ..formulas.coefficients import Coefficients
 from ..formulas.expressions import ONE, Expression, apply, fold
 from ..offline.problem import Numbering, Problem
 from ..offline.sketcher import Sketcher
+from ..offline.stepping.problem import TimeProblem
+from ..online.stepping.scheme import Scheme
 from ..parameters.names import Parameters
 from ..system.affine import AffineSystem
 from ..system.terms import AffineSum
@@ -38,12 +40,14 @@ _ASPECTS = {
     "space": "function space",
     "parameters": "set of parameters",
     "inner_product": "inner product or function space",
+    "time": "set of times, signals, updates or initial states",
     "dirichlet_dofs": "set of boundary conditions",
     "lifting": "set of boundary conditions",
     "operator": "form a",
     "load": "form L",
     "outputs": "set of outputs",
 }
+_LISTS = ("time", "outputs")
 _known: WeakKeyDictionary[Problem, dict[int, dict[str, Any]]] = WeakKeyDictionary()
 
 
@@ -165,19 +169,40 @@ def _fingerprint(problem: Problem, version: int) -> dict[str, Any]:
         formula = _without_tables(Coefficients([constant])).to_json()
         outputs.append({"coefficients": formula, "measures": [[1, 0, 1]], "facts": [name, []]})
     loads = map(of_vector, system.vectors(system.load), _load_noise(system))
-    shapes = system.parameters.shapes
-    return {
-        "scalar_type": {"facts": SCALAR.name},
-        "mesh": _of_mesh(problem),
-        "space": {"facts": [int(system.layout.size), int(system.layout.block_size)]},
-        "parameters": {"facts": [[name, list(shape)] for name, shape in shapes.items()]},
-        "inner_product": {"measures": [of_matrix(system.inner_product.matrix)]},
-        "dirichlet_dofs": {"measures": function_measures(comm, numbering, [right * fixed])},
-        "lifting": of_sum(system.lifting, map(of_boundary_values, system.vectors(system.lifting))),
-        "operator": of_sum(system.operator, map(of_matrix, system.operator.tensors)),
-        "load": of_sum(system.load, loads),
-        "outputs": outputs,
-    } | ({"shortened": True} if problem.is_shortened else {})
+    shapes, marks = system.parameters.shapes, {"shortened": True} if problem.is_shortened else {}
+    more: dict[str, Any] = {}
+    if problem.has_time_steps:
+        stepping = cast(TimeProblem, problem).stepping
+        more["time"] = [_of_scheme(stepping.scheme)]
+        for terms in stepping.initial:
+            measures = _of_functions(comm, numbering, system.vectors(terms)).tolist()
+            more["time"].append(of_sum(terms, measures))
+    return (
+        {
+            "scalar_type": {"facts": SCALAR.name},
+            "mesh": _of_mesh(problem),
+            "space": {"facts": [int(system.layout.size), int(system.layout.block_size)]},
+            "parameters": {"facts": [[name, list(shape)] for name, shape in shapes.items()]},
+            "inner_product": {"measures": [of_matrix(system.inner_product.matrix)]},
+            "dirichlet_dofs": {"measures": function_measures(comm, numbering, [right * fixed])},
+            "lifting": of_sum(
+                system.lifting, map(of_boundary_values, system.vectors(system.lifting))
+            ),
+            "operator": of_sum(system.operator, map(of_matrix, system.operator.tensors)),
+            "load": of_sum(system.load, loads),
+            "outputs": outputs,
+        }
+        | marks
+        | more
+    )
+
+
+def _of_scheme(scheme: Scheme) -> dict[str, Any]:
+    """Each update, with the measures of all inputs."""
+    products = scheme.inputs.values.T * np.cos(1.7 * np.arange(scheme.steps))
+    measures = _measures(MPI.COMM_SELF, products).ravel().tolist()
+    formulas, count = scheme.updates.to_json(), len(scheme.updates)
+    return {"facts": [scheme.steps], "coefficients": formulas, "measures": [measures] * count}
 
 
 def _without_tables(coefficients: Coefficients) -> Coefficients:
@@ -200,7 +225,9 @@ def first_difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None
     """The first aspect in which two fingerprints differ, if any."""
     parameters = _parameters(ours)
     for key, aspect in _ASPECTS.items():
-        own, other = ([item[key]] if key != "outputs" else item[key] for item in (ours, theirs))
+        own, other = (
+            item.get(key, []) if key in _LISTS else [item[key]] for item in (ours, theirs)
+        )
         if len(own) != len(other):
             return aspect
         for first, second in zip(own, other, strict=True):

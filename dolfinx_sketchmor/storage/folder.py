@@ -23,8 +23,7 @@ from ..offline.problem import Problem
 from ..offline.settings import MAX_ROWS, Settings
 from ..offline.training import Training
 from ..online.archive import Archive, read_archive, remove_unfinished, write_archive
-from ..online.model_file import pack_model, unpack_model
-from ..online.parts import ModelParts
+from ..online.model_file import Parts, pack_model, unpack_model
 from ..online.stability import GivenStability
 from ..parameters.options import require_choice, require_integer, require_number
 from . import fingerprint as fingerprints
@@ -37,7 +36,7 @@ from .vector_files import read_vectors, stored_cell_names, write_vectors
 
 INDEX = "reduction.npz"
 KIND = "reduction"
-VERSION = 5
+VERSION = 6
 # Spelled out, so that a new or renamed attribute cannot change the format by accident.
 _SETTINGS = (
     *("tol", "max_size", "method", "projection", "embedding", "sketch_size", "seed"),
@@ -68,7 +67,7 @@ class Request:
         return [name for name, is_same in same.items() if not is_same]
 
 
-def save(folder: Path, training: Training, parts: ModelParts | None) -> None:
+def save(folder: Path, training: Training, parts: Parts | None) -> None:
     """Write the state of training, and the model if it is given, unless `load` would refuse."""
     problem, methods = training.problem, training.methods
     comm, numbering, fit = problem.comm, problem.space.numbering, problem.fit
@@ -145,6 +144,8 @@ def _read_request(folder: Path, problem: Problem) -> Request:
 
 def _request(archive: Archive, problem: Problem) -> Request:
     header, width = archive.header, len(problem.parameters.labels)
+    if ("time" in header["fingerprint"]) != problem.has_time_steps:
+        raise ValueError(another("kind of problem, as only one of them has time steps"))
     mu_train = archive.array("mu_train", (None, None))
     if mu_train.dtype != SCALAR or mu_train.shape[1] != width or not len(mu_train):
         raise ValueError(another("scalar type or set of parameters"))
@@ -197,7 +198,7 @@ def holds(folder: Path, problem: Problem, version: int) -> bool:
     return problem.comm.bcast(difference is None)
 
 
-def load(folder: Path, problem: Problem) -> tuple[Training, ModelParts | None]:
+def load(folder: Path, problem: Problem) -> tuple[Training, Parts | None]:
     """The inverse of `save`. The problem is fitted as it was, and its terms put in that order."""
     _has_index(problem.comm, folder)
     request = _read_request(folder, problem)
@@ -254,17 +255,17 @@ def _reopened(folder: Path, header: dict[str, Any]) -> Iterator[Archive]:
         yield archive
 
 
-def _stored_model(archive: Archive, training: Training) -> ModelParts | None:
+def _stored_model(archive: Archive, training: Training) -> Parts | None:
     """The model, if any, without a certificate that rests on a formula which the forms lack."""
     if archive.header["model"] is None:
         return None
     parts, system = unpack_model(archive, archive.header["model"]), training.problem.system
-    stored = parts.size, parts.parameters.shapes, list(parts.outputs), list(parts.duals)
+    stored = parts.size, parts.parameters.shapes, list(parts.outputs), list(parts.step.duals)
     duals = [name for name in system.outputs if name in training.duals]
-    has_reserve = not parts.wider or parts.wider.size == len(training.primal.basis)
+    has_reserve = not parts.step.wider or parts.step.wider.size == len(training.primal.basis)
     if not has_reserve or stored != (
         training.primal.size,
-        system.parameters.shapes,
+        training.problem.parameters.shapes,
         [*system.outputs],
         duals,
     ):

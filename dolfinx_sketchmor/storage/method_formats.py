@@ -11,14 +11,18 @@ from ..offline.greedy import Greedy
 from ..offline.growing_arrays import VectorStore
 from ..offline.method import Method, Step
 from ..offline.pod import ExactPod, Pod
+from ..offline.stepping.compression import Compressed
+from ..offline.stepping.pod import TrajectoryPod
+from ..offline.stepping.pod_greedy import PodGreedy
 from ..offline.transposing import TransposedSketcher
 from ..online.archive import Archive
-from ..online.model_file import MAX_SIZE
+from ..online.packing import MAX_SIZE
 from ..online.projections import PROJECTIONS
 from ..parameters.options import require_choice, require_integer, require_number
 from .sketch_file import pack_sketches, read_scalars, unpack_sketches
 
 M = TypeVar("M", bound=Method)
+G = TypeVar("G", bound=PodGreedy)
 
 
 class MethodFormat(Generic[M]):
@@ -129,20 +133,91 @@ class _PodFormat(MethodFormat[Pod]):
     def pack(self, method: Pod, arrays: dict[str, np.ndarray]) -> list[VectorStore | None]:
         self.header["snapshots"] = len(method.snapshots)
         arrays |= pack_sketches("snapshots", method.snapshots.sketches)
-        if pod := method.summary:
-            arrays["singular_values"] = pod.singular_values
-            self.header["pod"] = [pod.indicator, pod.checked_indicator, pod.mean_square]
+        _pack_summary(self.header, method, arrays)
         return [*super().pack(method, arrays), method.snapshots.kept]
 
     def unpack(self, method: Pod, archive: Archive) -> list[tuple[VectorStore | None, int]]:
         stores, snapshots = super().unpack(method, archive), method.snapshots
         count = require_integer("snapshots", self.steps(), 0, len(method.mu_train))
         snapshots.append(unpack_sketches(archive, "snapshots", count, snapshots.sketches))
-        if (errors := self.header["pod"]) is not None:
-            values = archive.array("singular_values", (None,), "real")
-            require_integer("the rank", len(values), sum(s.mu is None for s in method.history))
-            method.summary = PodSummary(values, *(require_number("an error", x) for x in errors))
+        if summary := _summary(archive):
+            modes = sum(step.mu is None for step in method.history)
+            require_integer("the rank", len(summary.singular_values), modes)
+            method.summary = summary
         return [*stores, (snapshots.kept, count)]
+
+
+class _PodGreedyFormat(MethodFormat[G]):
+    def steps(self) -> int:
+        return require_integer("trajectories", self.entry["solved"], 0)
+
+    def pack(self, method: G, arrays: dict[str, np.ndarray]) -> list[VectorStore | None]:
+        stores = super().pack(method, arrays)
+        own = {
+            name: np.array(getattr(method, name)) for name in ("stale", "gains", "tests", "stops")
+        }
+        arrays |= {f"{self.prefix}.{name}": values for name, values in own.items()}
+        self.entry |= {"solved": method.solved, "floor": method.floor}
+        return stores
+
+    def unpack(self, method: G, archive: Archive) -> list[tuple[VectorStore | None, int]]:
+        stores, prefix = super().unpack(method, archive), self.prefix
+        for name, shape in {"stale": method.stale.shape, "gains": method.gains.shape}.items():
+            values = archive.array(f"{prefix}.{name}", shape, "real", finite=False)
+            if not (values >= 0).all():
+                raise ValueError(f"{prefix}.{name} is negative or NaN")
+            setattr(method, name, values.copy())
+        method.tests = archive.array(f"{prefix}.tests", (None, 2), "real")
+        stops = archive.array(f"{prefix}.stops", (None,), "integer").tolist()
+        method.stops = sorted(
+            {0, *(require_integer("a size", n, 0, len(method.basis)) for n in stops)}
+        )
+        method.solved = _PodGreedyFormat.steps(self)
+        method.floor = require_number("an error", self.entry["floor"])
+        return stores
+
+
+class _TrajectoryPodFormat(_PodGreedyFormat[TrajectoryPod]):
+    def steps(self) -> int:
+        return require_integer("snapshots", self.header["snapshots"], 0)
+
+    def pack(
+        self, method: TrajectoryPod, arrays: dict[str, np.ndarray]
+    ) -> list[VectorStore | None]:
+        self.header["snapshots"] = method.taken
+        self.entry["lost"] = [float(own.lost) for own in method.pool]
+        arrays |= {f"pool{field}": own.sketches for field, own in enumerate(method.pool)}
+        _pack_summary(self.header, method, arrays)
+        return [*super().pack(method, arrays), *(own.vectors for own in method.pool)]
+
+    def unpack(
+        self, method: TrajectoryPod, archive: Archive
+    ) -> list[tuple[VectorStore | None, int]]:
+        stores, rows = super().unpack(method, archive), method.basis.sketcher.total_rows
+        method.taken = require_integer("snapshots", self.steps(), 0, len(method.mu_train))
+        method.pool = [
+            Compressed(
+                own.vectors,
+                read_scalars(archive, f"pool{field}", None, rows),
+                require_number("an error", lost),
+            )
+            for field, (own, lost) in enumerate(zip(method.pool, self.entry["lost"], strict=True))
+        ]
+        method.summary = _summary(archive)
+        return [*stores, *((own.vectors, len(own.sketches)) for own in method.pool)]
+
+
+def _pack_summary(header: dict[str, Any], method: Method, arrays: dict[str, np.ndarray]) -> None:
+    if pod := method.summary:
+        arrays["singular_values"] = pod.singular_values
+        header["pod"] = [pod.indicator, pod.checked_indicator, pod.mean_square]
+
+
+def _summary(archive: Archive) -> PodSummary | None:
+    if (errors := archive.header["pod"]) is None:
+        return None
+    values = archive.array("singular_values", (None,), "real")
+    return PodSummary(values, *(require_number("an error", x) for x in errors))
 
 
 FORMATS: dict[type[Method], type[MethodFormat]] = {
@@ -150,6 +225,8 @@ FORMATS: dict[type[Method], type[MethodFormat]] = {
     GivenBasis: _GreedyFormat,
     Pod: _PodFormat,
     ExactPod: _PodFormat,
+    PodGreedy: _PodGreedyFormat,
+    TrajectoryPod: _TrajectoryPodFormat,
 }
 
 

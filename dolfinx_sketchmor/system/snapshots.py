@@ -45,6 +45,7 @@ class SummedOperator(SummedMatrix):
         self.is_real = not any_rank(system.comm, any(term.data.imag.any() for term in terms))
         self.matrix = layout.solver_matrix(self.local(np.zeros(len(terms) + 1)))
         self._sizes = np.array([largest(system.comm, term.data) for term in terms])
+        self._theta = np.empty(0)
         _note_symmetry(system, self.matrix)
 
     def weights(self, theta: np.ndarray) -> np.ndarray:
@@ -52,8 +53,10 @@ class SummedOperator(SummedMatrix):
         return np.append(theta, (np.abs(theta) * self._sizes).max() or 1.0)
 
     def assemble(self, theta: np.ndarray) -> None:
-        """Set `matrix` to Σ θᵢAᵢ."""
-        self.assign(self.matrix, self.weights(theta))
+        """Set `matrix` to Σ θᵢAᵢ. If it is that already, PETSc keeps its factorisation."""
+        if not np.array_equal(theta, self._theta):
+            self.assign(self.matrix, self.weights(theta))
+            self._theta = theta.copy()
 
 
 class SnapshotSolver:
@@ -73,14 +76,20 @@ class SnapshotSolver:
         self._split: Split | None = None
         self._condensed: CondensedSolver | None = None
         self.expected = self._count = 0
+        self._may_condense, self._factor_bias = True, 1
 
     def solve(
         self, mu: np.ndarray, guess: np.ndarray | None = None, rtol: float = ACCURATE
     ) -> np.ndarray:
         """The solution without its lifting. The user's own `ksp_rtol` overrules `rtol`."""
+        return self.solve_for(mu, self._system.vector_at(self._system.load, mu), guess, rtol)
+
+    def solve_for(
+        self, mu: np.ndarray, load: np.ndarray, guess: np.ndarray | None, rtol: float = ACCURATE
+    ) -> np.ndarray:
+        """The same for any balanced load."""
         system = self._system
         theta = system.operator.coefficients(mu[None])
-        load = system.vector_at(system.load, mu)
         if null_space := system.null_space:
             load = load * ~null_space.pinned
             guess = None if guess is None else null_space.zero_at_pins(guess)
@@ -126,6 +135,9 @@ class SnapshotSolver:
                 logger.info("Multigrid fails (%s); turning to a sturdier solver.", error)
             options = direct_options(self._system.is_symmetric, self._system.comm.size)
             solver, self._may_fall_back = self._use(LinearSolver(operator.matrix, options)), False
+        return self._solve_directly(solver, theta, load)
+
+    def _solve_directly(self, solver: LinearSolver, theta: np.ndarray, load: np.ndarray) -> Any:
         return solver.solve(load)
 
     def _solve_affine(
@@ -171,7 +183,8 @@ class SnapshotSolver:
         return None
 
     def _paying_split(self, operator: SummedOperator) -> Split | None:
-        if not (self._solver and self._solver.uses_mumps and self._is_one_of_many):
+        uses_mumps = self._solver and self._solver.uses_mumps
+        if not (self._may_condense and uses_mumps and self._is_one_of_many):
             return None
         if self._split is None:
             coefficients = enumerate(self._system.operator.coefficients)
@@ -218,7 +231,7 @@ class SnapshotSolver:
         wants_direct = self._chosen.get("ksp_type") == "preonly" or any(
             name.startswith(("pc_factor", "mat_mumps")) for name in self._chosen
         )
-        suits = layout.smooth_modes is not None and layout.size > MULTIGRID_DOFS
+        suits = layout.smooth_modes is not None and layout.size > self._factor_bias * MULTIGRID_DOFS
         if wants_direct or not suits or not system.may_be_definite(theta):
             return direct
         self._may_fall_back = not self._chosen

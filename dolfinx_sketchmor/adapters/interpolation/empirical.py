@@ -58,10 +58,12 @@ def interpolate(
     tolerance: float,
     report: Callable[[str], object],
     is_optional: bool = False,
+    listed: int = 0,
 ) -> Interpolant:
     """Interpolate `factor` to `tolerance` at every training point, and `report` how that stands.
 
     One that `is_optional` is refused, and not warned of, if it needs more points than there are.
+    The last `listed` entries of μ take no values but those in `mu_train`.
     """
     rng = np.random.default_rng(0)
     builder = _Builder(comm, factor)
@@ -87,7 +89,7 @@ def interpolate(
     expansion, chosen = builder.expansion(), factor.at(builder.points)
 
     # Between the training points: an honest error, and the places where it shows.
-    unseen = between(mu_train, _CHECK_POINTS, rng)
+    unseen = between(mu_train, _CHECK_POINTS, rng, listed)
     gap = builder.absorb(unseen, np.inf, size, skip_undefined=True)
     summary = f"an error of {error:.1e} on the training set and {gap:.1e} between its points"
     is_doubtful = gap > DOUBTFUL_INTERPOLATION * tolerance

@@ -22,6 +22,7 @@ from ..splitting.joint import Factor, Joint
 from ..splitting.scalarize import UnsupportedExpression, reading
 from ..splitting.separate import MAX_TERMS
 from ..state import State
+from ..varying.function import Interpolated
 from .empirical import FINEST, Interpolant, interpolate, tolerance_for
 from .factor_values import FactorValues, JointValues
 
@@ -52,11 +53,17 @@ class NotShorter(Exception):
 class Interpolation:
     """What the forms, the boundary values and the state's Functions leave to interpolate."""
 
-    def __init__(self, state: State, splits: Sequence[SplitForm], boundary: BoundaryData) -> None:
+    def __init__(
+        self,
+        state: State,
+        splits: Sequence[SplitForm],
+        boundary: BoundaryData,
+        further: Sequence[Interpolated],
+    ) -> None:
         self._state, self._splits, self._comm = state, splits, splits[0].comm
         self._boundary, shape = boundary, [state.shape.interpolated] if state.shape else []
         # Each comes after those that it may contain.
-        functions = *shape, *state.data.values(), *boundary.profiles
+        functions = *shape, *state.data.values(), *boundary.profiles, *further
         self._functions = [function for function in functions if function.terms is None]
         self._factors: dict[Factor, tuple[str, list[Region]]] = {}
         for split in splits:
@@ -134,7 +141,13 @@ class Interpolation:
                 with reading(name):
                     sampler = Sampler(scalars, state.separator.translate, state.meshes, expanded)
                     values = kind(self._text(factor), sampler, regions, *chosen)
-                    request = mu_train, tolerance, bar.set_postfix_str, is_optional
+                    request = (
+                        mu_train,
+                        tolerance,
+                        bar.set_postfix_str,
+                        is_optional,
+                        state.constants.listed,
+                    )
                     try:
                         found = interpolate(self._comm, values, *request)
                     except UnsupportedExpression:

@@ -1,0 +1,1 @@
+"""Time stepping, read from the forms of one step."""

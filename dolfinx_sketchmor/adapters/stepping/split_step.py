@@ -1,0 +1,195 @@
+"""The forms of one step, split and assembled. The time and the signals count as parameters."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from ...distributed.arrays import SCALAR, destroying, multiply, random_block, to_mat
+from ...distributed.ranks import any_rank, largest, require_same_on_all_ranks
+from ...online.stepping.inputs import Inputs
+from ...parameters.names import INTERNAL, SELECTORS, Parameters
+from ...system.affine import AffineSystem
+from ...system.stepping.terms import StepSystem
+from ...system.terms import LocalTerm
+from .. import checks
+from ..blocks import BlockForm
+from ..constants import ParameterConstants
+from ..guard import probes
+from ..meshes import Meshes
+from ..outputs import Outputs
+from ..sampling import Expanded
+from ..split_problem import Arguments, SplitProblem
+from ..state import terminals_of
+from ..varying.function import Interpolated
+from .couplings import separated
+from .initial import InitialStates
+from .plain_loop import Untouched
+from .states import States, label
+
+
+class SplitStep(SplitProblem):
+    """Its load is that for states that are zero, and its systems are `StepSystem`s.
+
+    Attributes:
+        updates: α, row by row.
+        untouched: What a plain time loop needs.
+        has_interpolated_matrices: Whether the error of an interpolant adds up from step to step.
+        start_matters: Whether an initial state reads the time or a signal, through other data.
+    """
+
+    def __init__(self, given: Arguments) -> None:
+        super().__init__(given)
+        self._refuse_frozen_states()
+        self._check_separation()
+        matrices = (self._splits.get(form) for form in (self._a, self._coupling))
+        self.has_interpolated_matrices = any(split.factors for split in matrices if split)
+        self.inputs = self._inputs(given)
+        reached = self.state.reached_from(self._initial.terminals)
+        self.start_matters = bool(self._initial.interpolants) and not reached.isdisjoint(
+            self._input_constants.values()
+        )
+        parts = self._states, self._initial, self._whole_load, self.updates
+        self.untouched = Untouched(self.reference, *parts, self._columns_in(self._a))
+
+    def _read_parameters(self, given: Arguments) -> ParameterConstants:
+        steps, mesh = given.time.steps, self.space.blocks[0].V.mesh
+        own = ParameterConstants(given.parameters)
+        self._own_parameters, signals = own.parameters, steps.signals
+        self._time_name = "t"
+        while self._time_name in (*own.by_name, *signals):
+            self._time_name += "_"
+        for name in (*own.by_name, *signals):
+            if name in INTERNAL or (name in own.by_name and name in signals):
+                raise ValueError(f"parameters or signals has the name {name!r} twice. Change one.")
+        t = fem.Constant(mesh, SCALAR.type(0)) if steps.t is None else steps.t
+        self._input_constants = {self._time_name: t} | {k: c for k, (c, _) in signals.items()}
+        taken = list(own.by_name.values())
+        for name, constant in self._input_constants.items():
+            if any(constant is other for other in taken):
+                raise ValueError(
+                    f"{f'signals[{name!r}]' if name in signals else 't'} is a Constant that is "
+                    "also a parameter, a signal or the time. Name it once."
+                )
+            taken.append(constant)
+        ones = np.ones(1 + len(steps.previous), SCALAR)
+        self._selectors = [fem.Constant(mesh, ones.copy()) for _ in SELECTORS]
+        selectors = dict(zip(SELECTORS, self._selectors, strict=True))
+        found = ParameterConstants({**given.parameters, **self._input_constants, **selectors})
+        found.listed = len(found.parameters.labels) - len(own.parameters.labels)
+        return found
+
+    def _read_forms(self, given: Arguments, meshes: Meshes) -> None:
+        space, constants = self.space, self.constants.by_name.values()
+        self._states = states = States(given.time.steps.previous, space)
+        self._a = BlockForm.read("a", given.a, 2, space, meshes)
+        for function in (own for own in self._a.terminals() if own in states):
+            raise ValueError(
+                f"a contains {function.name!r} of previous, so the problem is nonlinear and cannot "
+                "be reduced. Only L and the outputs may hold earlier states."
+            )
+        self._whole_load = BlockForm.read("L", given.L, 1, space, meshes)
+        for piece in self._whole_load.pieces:
+            checks.require_linear("L", piece.form, space.comm, constants)
+        self._L, self._coupling = separated(self._whole_load, states, self._selectors[0])
+        self._outputs = Outputs(given.outputs, space, meshes, states, self._selectors)
+        states.require_used(self._whole_load.terminals() | self._outputs.states_used)
+
+    def _read_state(self, given: Arguments, meshes: Meshes) -> None:
+        super()._read_state(given, meshes)
+        for function in self._states.functions:
+            if function in self.state.separator.translate.varying:
+                raise ValueError(
+                    f"{label(function)} is also in data or in parameters. Its first value goes in "
+                    "initial, and nowhere else."
+                )
+            self.data.add_constants(label(function), self._states.expressions[function])
+        self.updates = self._states.updates(self.state.separator.translate)
+        self._initial = InitialStates(given.time, self._states, self.state, self.data)
+
+    def _forms(self) -> list[BlockForm]:
+        return super()._forms() + [self._coupling] * bool(self._coupling.pieces)
+
+    def _has_signs(self, form: BlockForm) -> bool:
+        return form is self._a or form is self._coupling
+
+    def _terminals(self) -> list[set[Any]]:
+        updates = map(terminals_of, self._states.expressions.values())
+        optional = {self._input_constants[self._time_name], *self._selectors}
+        return [*super()._terminals(), *updates, self._initial.terminals, optional]
+
+    def _require_all_used(self) -> None:
+        for name, constant in self._input_constants.items():
+            if constant not in self._used():
+                raise ValueError(
+                    f"signals has {name!r}, which a, L, bcs and outputs do not use. Remove it, or "
+                    "build the forms from this very Constant and not from its value."
+                )
+        super()._require_all_used()
+
+    def _further_functions(self) -> list[Interpolated]:
+        return list(self._initial.interpolants.values())
+
+    def _refuse_frozen_states(self) -> None:
+        """Wherever else a state occurs, it would be taken for fixed data."""
+        for function in self._states.functions:
+            if places := self.data.sharing(function):
+                raise ValueError(
+                    f"{places} has the values of {function.name!r} of previous, where they cannot "
+                    "change from step to step. Only L and the outputs may hold an earlier state, "
+                    "and as that very Function: take its fields with ufl.split."
+                )
+
+    def _check_separation(self) -> None:
+        """The parts of L, at states without any symmetry, must add up to it."""
+        comm, states = self.space.comm, self._states
+        block = random_block(comm, len(states.functions), self.space.owned)
+        with states.holding(block):
+            mu, rest = next(probes(self._whole_load, self.state))
+        with self.state.at(mu):
+            parts = [self._L.assemble()]
+            for unit, values in zip(np.eye(1 + len(block))[1:], block, strict=True):
+                self._selectors[0].value = unit
+                with destroying(to_mat(comm, self._coupling.assemble())) as matrices:
+                    parts.append(multiply(matrices, values[None])[0, 0])
+        sizes = np.abs(parts).sum(axis=0)
+        if any_rank(comm, (np.abs(rest - sum(parts)) > 1e-9 * largest(comm, sizes)).any()):
+            raise ValueError(
+                "L is not the sum of its terms in the Functions of previous and the rest, so it "
+                "would be reduced wrongly. Report this form."
+            )
+
+    def _columns_in(self, *forms: BlockForm) -> list[int]:
+        """The entries of a point that these forms depend on."""
+        used = self.state.reached_from(set().union(*(form.terminals() for form in forms)))
+        columns = self.constants.parameters.split(np.arange(len(self.constants.current())))
+        names = (name for name, constant in self.constants.by_name.items() if constant in used)
+        return [int(column) for name in names for column in columns[name].ravel()]
+
+    def _inputs(self, given: Arguments) -> Inputs:
+        steps, constants = given.time.steps, self._input_constants
+        names = Parameters({name: tuple(own.ufl_shape) for name, own in constants.items()}, SCALAR)
+        signals = (values.reshape(len(values), -1) for _, values in steps.signals.values())
+        values = np.column_stack([steps.times, *signals]).astype(SCALAR)
+        held = (given.time.constants.get(own, own.value) for own in constants.values())
+        start = np.concatenate(list(map(np.ravel, held)))
+        remedy = "Give all ranks the same times, signals and previous."
+        shared = values.tobytes(), start.tobytes(), self.updates.to_json()
+        require_same_on_all_ranks(self.space.comm, "time", shared, remedy)
+        fixed = {*self._columns_in(self._a, self._coupling), *self.updates.columns}
+        columns = names.split(len(self._own_parameters.labels) + np.arange(len(start)))
+        replaceable = (name for name in steps.signals if fixed.isdisjoint(columns[name].ravel()))
+        slots = 1 + len(steps.previous)
+        return Inputs(self._own_parameters, names, values, start, tuple(replaceable), slots)
+
+    def _completed(
+        self,
+        system: AffineSystem,
+        terms_of: Callable[[BlockForm], list[LocalTerm]],
+        expanded: Expanded,
+    ) -> StepSystem:
+        own = {item.name: getattr(system, item.name) for item in fields(system)}
+        initial = self._initial.terms(expanded)
+        return StepSystem(**own, couplings=terms_of(self._coupling), initial=initial)

@@ -1,0 +1,62 @@
+"""The models of a basis for trajectories: the user's, and the lean ones that training asks."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...online.parts import ModelParts
+from ...online.stepping.parts import TrajectoryParts
+from ...system.stepping.terms import Stepping
+from ..basis import Basis
+
+# A mean over the steps needs fewer rows than a single residual does.
+ESTIMATING_ROWS = 128
+_CHOOSING_ROWS = 64
+
+
+def seed_coordinates(stepping: Stepping, basis: Basis) -> np.ndarray:
+    """Those of the seeds' projections."""
+    if not len(stepping.seeds):
+        return np.empty((0, len(basis)), stepping.seeds.dtype)
+    sketches = basis.sketcher.embed(stepping.seeds, working_only=True)
+    return basis.system.comm.bcast(np.linalg.lstsq(basis.sketched.T, sketches.T)[0].T.copy())
+
+
+def with_reserve(step: ModelParts, size: int, width: int | None) -> ModelParts:
+    """The first `size` vectors of a step, with those up to `width` as their reserve, if any."""
+    wider = None if not width else step if width == step.size else step.first(width)
+    return replace(step if size == step.size else step.first(size), wider=wider)
+
+
+class LeanModels:
+    """Models without outputs on the first vectors of a basis, as it is now."""
+
+    def __init__(self, stepping: Stepping, basis: Basis) -> None:
+        self._stepping, self._basis, system = stepping, basis, basis.system
+        self._seeds = seed_coordinates(stepping, basis)
+        self._step = ModelParts(
+            system.parameters,
+            system.operator.coefficients,
+            system.load.coefficients,
+            system.lifting.coefficients,
+            system.load_scales,
+            basis.projection(),
+            basis.estimator().shortened(ESTIMATING_ROWS),
+            outputs={},
+            duals={},
+            training_range=None,
+            interpolation_errors=system.interpolation_errors,
+            interpolation_tolerance=system.interpolation_tolerance,
+            scales=basis.scales(),
+        )
+
+    def of(self, size: int, width: int | None = None) -> TrajectoryParts:
+        """It has the residual that the user will see, and estimates for each field."""
+        step = with_reserve(self._step, size, width)
+        return TrajectoryParts(self._stepping.scheme, step, self._seeds)
+
+    def choosing(self) -> TrajectoryParts:
+        """On the whole basis, and under rows that no estimate uses."""
+        residual = self._basis.working().shortened(_CHOOSING_ROWS)
+        step = replace(self._step, estimator=residual)
+        return TrajectoryParts(self._stepping.scheme, step, self._seeds)

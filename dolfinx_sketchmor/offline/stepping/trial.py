@@ -1,0 +1,79 @@
+"""One full trajectory against a basis: how far its models are off, and what the basis lacks."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...online.error_estimate import gram_norms
+from ...online.stepping.parts import TrajectoryParts
+from ...online.stepping.scheme import Scheme
+from ...system.stepping.solver import BLOCK, StepSolver, trajectory
+from ..basis import Basis
+from ..reserve import least_share
+from ..settings import Settings
+from .compression import Compressed
+from .problem import TimeProblem
+
+
+class Trial(NamedTuple):
+    """What one trajectory showed.
+
+    Attributes:
+        modes: For each field, those of what the basis lacks.
+        scales: For each field, the root of the sum of squares that its error is relative to.
+        size: That of the whole trajectory.
+        errors: The relative error of each model.
+        theta: The weights of the slots at a step in the middle.
+    """
+
+    modes: list[Compressed]
+    scales: np.ndarray
+    size: float
+    errors: np.ndarray
+    theta: np.ndarray
+
+
+def run_trial(
+    problem: TimeProblem,
+    basis: Basis,
+    settings: Settings,
+    solver: StepSolver,
+    scheme: Scheme,
+    mu: np.ndarray,
+    models: Sequence[TrajectoryParts],
+    cut: float,
+    most: int,
+) -> Trial:
+    """Solve at `mu`, a few steps at a time. `cut` and `most` are as in `Compressed.joined`."""
+    sketcher, system, masks = basis.sketcher, problem.system, problem.fields.masks
+    rows, known = sketcher.rows, np.hstack([basis.sketched, basis.checking])
+    modes = [Compressed.empty(sketcher) for _ in masks]
+    reduced = [replace(own, scheme=scheme).trajectory(mu[None], BLOCK) for own in models]
+    full = trajectory(problem.stepping, scheme, mu, solver)
+    sizes, errors, grams = np.zeros(1 + len(masks)), np.zeros(len(models)), system.lifting_grams
+    for steps in scheme.blocks(BLOCK):
+        with sketcher.watch("snapshots"):
+            drive, block = next(full)
+        if steps.start <= scheme.steps // 2:
+            theta = drive.theta[0, (scheme.steps // 2 - steps.start) % drive.theta.shape[1]]
+        whole = np.zeros((len(block), sketcher.total_rows), block.dtype)
+        for field, mask in enumerate(masks):
+            part = block * mask if len(masks) > 1 else block
+            whole += (sketches := sketcher.embed(part))
+            sizes[1 + field] += np.linalg.norm(sketches[:, :rows]) ** 2
+            with sketcher.watch("compression"):
+                for _ in range(2):
+                    sketches -= (sketches[:, :rows] @ basis.sketched.conj().T) @ known
+                modes[field] = modes[field].joined(sketcher, part, sketches, cut, most)
+        sizes[0] += np.linalg.norm(whole[:, :rows]) ** 2
+        sizes[: len(grams)] += np.sum(gram_norms(grams, drive.fixed[0, :, 0]) ** 2, axis=1)
+        for index, (_, slots) in enumerate(map(next, reduced)):
+            with np.errstate(all="ignore"):
+                gaps = whole[:, rows:] - slots[0, :, 0] @ basis.checking[: slots.shape[3]]
+                errors[index] += np.linalg.norm(gaps) ** 2
+    sizes, errors = system.comm.bcast((np.sqrt(sizes), np.sqrt(errors)))
+    size, is_judged = sizes[0] or 1.0, np.arange(len(masks)) < len(system.judged_fields)
+    scales = np.where(is_judged & (sizes[1:] > least_share(settings) * size), sizes[1:], size)
+    return Trial(modes, scales, size, np.nan_to_num(errors / size, nan=np.inf), theta)

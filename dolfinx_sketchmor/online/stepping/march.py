@@ -1,0 +1,83 @@
+"""The reduced scheme: the full one, tested with the basis.
+
+That keeps every energy estimate of the full scheme, which a least-squares step would not.
+"""
+
+import numpy as np
+
+from ..dense import combine, row_norms, solve_general
+from .scheme import Drive
+
+
+class March:
+    """Takes a batch through its steps, from the coordinates (count, J, r) of its `states`.
+
+    `matrices` (m, r, r) and `loads` (l, r) are the terms on the basis.
+
+    Attributes:
+        forcing: For each query, the most that its start or one step's load has put in so far.
+    """
+
+    def __init__(
+        self, matrices: np.ndarray, loads: np.ndarray, states: np.ndarray, is_constant: bool
+    ) -> None:
+        self._matrices, self._loads, self._states = matrices, loads, states
+        self._is_constant = is_constant
+        self._solved: list[np.ndarray] = []
+        self.forcing = row_norms(states).max(axis=1)
+
+    def advance(self, drive: Drive, sources: np.ndarray | None = None) -> np.ndarray:
+        """The slots (count, steps, slots, r) at the next block. `sources` add to the states."""
+        (count, length, _), (_, states, size) = drive.phi.shape, self._states.shape
+        slots = np.zeros((count, length + 1, 1 + states, size), self._states.dtype)
+        if slots.size:
+            slots[:, 0, 1:] = self._states
+            take = self._constant_steps if self._is_constant else self._changing_steps
+            forced = take(drive, slots, sources)
+            self._states = slots[:, -1, 1:].copy()
+            self.forcing = np.maximum(self.forcing, row_norms(forced).max(axis=1))
+        return slots[:, :-1]
+
+    def _constant_steps(
+        self, drive: Drive, slots: np.ndarray, sources: np.ndarray | None
+    ) -> np.ndarray:
+        count, length, _, size = slots.shape
+        self._solved = self._solved or self._solve_once(drive.theta[:, 0])
+        propagator, responses = self._solved
+        slots[:, :-1, 0] = forced = drive.phi @ responses
+        flat, alpha = slots.reshape(count, length, 1, -1), drive.alpha[:, 0]
+        for step in range(length - 1):
+            flat[:, step, :, :size] += flat[:, step, :, size:] @ propagator
+            np.matmul(alpha, slots[:, step], out=slots[:, step + 1, 1:])
+            if sources is not None:
+                slots[:, step + 1, 1:] += sources[:, step]
+        return forced
+
+    def _solve_once(self, theta: np.ndarray) -> list[np.ndarray]:
+        """The new solution for each coordinate of the states, and for each load term, as rows."""
+        own, *others = (combine(weights, self._matrices) for weights in theta.swapaxes(0, 1))
+        loads = np.broadcast_to(self._loads.T, (len(own), *self._loads.T.shape))
+        rows = solve_general(own, np.concatenate([*others, loads], axis=2)).swapaxes(1, 2)
+        propagator, responses = np.split(rows, [len(others) * own.shape[1]], axis=1)
+        return [np.negative(propagator, order="C"), responses]
+
+    def _changing_steps(
+        self, drive: Drive, slots: np.ndarray, sources: np.ndarray | None
+    ) -> np.ndarray:
+        forced = drive.phi @ self._loads
+        for step in range(forced.shape[1]):
+            theta, alpha = (own[:, step % own.shape[1]] for own in (drive.theta, drive.alpha))
+            rest = -images(self._matrices, theta[:, 1:], slots[:, step, 1:])
+            loads = np.stack([forced[:, step], rest], axis=2)
+            solved = solve_general(combine(theta[:, 0], self._matrices), loads)
+            slots[:, step, 0], forced[:, step] = solved.sum(axis=2), solved[..., 0]
+            slots[:, step + 1, 1:] = alpha @ slots[:, step]
+            if sources is not None:
+                slots[:, step + 1, 1:] += sources[:, step]
+        return forced
+
+
+def images(matrices: np.ndarray, theta: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """Σᵢ T(i) xᵢ on the basis, for `theta` (..., slots, m) and `slots` (..., slots, r)."""
+    weighted = theta.swapaxes(-1, -2) @ slots
+    return np.tensordot(weighted, matrices, ([-2, -1], [0, 2]))

@@ -1,0 +1,1 @@
+"""The full problem with time steps."""
