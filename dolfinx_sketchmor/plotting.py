@@ -1,10 +1,11 @@
-"""Plots of training and validation. Each draws on the given axes, or a new figure's.
+"""Plots of training, validation and outputs. Each draws on the given axes, or a new figure's.
 
 They need Matplotlib, the extra ``plot``. None communicates, so call them on one rank.
 """
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,9 +17,10 @@ if TYPE_CHECKING:
 
     from .offline.decomposition import PodSummary
     from .offline.validation import Validation
+    from .online.model import ReducedModel
     from .reduced_basis import SketchedReducedBasis
 
-__all__ = ["convergence", "error_against_estimate", "singular_values"]
+__all__ = ["convergence", "error_against_estimate", "outputs_over_time", "singular_values"]
 
 _POINTS = 500
 _SIZES = 30
@@ -85,6 +87,43 @@ def error_against_estimate(validation: Validation, ax: Axes | None = None) -> Ax
     ends = [10 ** np.floor(powers.min()), 10 ** np.ceil(powers.max())] if len(powers) else []
     ax.plot(ends, ends, color="0.4", linewidth=1, label="estimate = error")
     ax.set(xscale="log", yscale="log", xlabel="true error", ylabel="estimate")
+    ax.grid(alpha=0.3)
+    ax.legend()
+    return ax
+
+
+def outputs_over_time(
+    model: SketchedReducedBasis | ReducedModel,
+    mu: Any,
+    ax: Axes | None = None,
+    *,
+    outputs: str | Sequence[str] | None = None,
+    signals: Mapping[str, Any] | None = None,
+) -> Axes:
+    """Plot the `outputs`, or all, at each time step and each value of `mu`, and return the axes.
+
+    A band shows the root mean square of the estimated error. Of complex values, the real part is
+    drawn solid and the imaginary part dashed.
+    """
+    own: Any = getattr(model, "model", model)
+    _require("model", own, "output_names", "a SketchedReducedBasis or a ReducedModel")
+    if (times := own.times) is None:
+        raise ValueError("model is stationary. Pass one whose ParametricForms had time=.")
+    names = own.output_names if outputs is None else np.atleast_1d(outputs).tolist()
+    if not names or not set(names) <= set(own.output_names):
+        raise ValueError(f"outputs is {outputs!r}. Choose among {list(own.output_names)}.")
+    answer, ax = own.evaluate(mu, signals=signals), _axes(ax)
+    for name in names:
+        curves, color = np.atleast_2d(answer.outputs[name]), None
+        bands = np.broadcast_to((answer.output_error_estimates or {}).get(name, 0), len(curves))
+        for curve, band in zip(curves, bands, strict=True):
+            (line,) = ax.plot(times, curve.real, color=color, label=None if color else name)
+            color = line.get_color()
+            if np.abs(curve.imag).max() > 1e-10 * np.abs(curve).max():
+                ax.plot(times, curve.imag, "--", color=color)
+            if 0 < band < np.inf:
+                ax.fill_between(times, curve.real - band, curve.real + band, color=color, alpha=0.3)
+    ax.set(xlabel="time", ylabel="output")
     ax.grid(alpha=0.3)
     ax.legend()
     return ax

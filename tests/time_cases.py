@@ -6,14 +6,22 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem, mesh
-from problems import COMPLEX, constant
+from problems import constant
 from time_loops import Loop
 from ufl import div, dx, grad, inner
 from user_scripts import boundary_dofs, tags_of
 
-from dolfinx_sketchmor import DirichletProfile, Piecewise, PointLoad, PointValue, TimeSteps
+from dolfinx_sketchmor import (
+    DirichletProfile,
+    Piecewise,
+    PointLoad,
+    PointValue,
+    SketchedReducedBasis,
+    TimeSteps,
+)
 
 WORLD = MPI.COMM_WORLD
 DT = 0.02
@@ -380,5 +388,10 @@ def schroedinger(steps=40):
 CASES = [
     *(backward_euler, crank_nicolson, bdf2, central_differences, newmark, generalised_alpha),
     *(first_order_wave, stokes, stokes_in_blocks, growing_rod),
-    *[schroedinger] * COMPLEX,
+    pytest.param(schroedinger, marks=pytest.mark.complex_only),
 ]
+
+
+@cache
+def reduced(case):
+    return SketchedReducedBasis(case().forms, case().sample(40), error_tol=1e-4)

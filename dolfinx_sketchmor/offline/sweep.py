@@ -34,26 +34,36 @@ def evaluate(comm: MPI.Comm, indicator: Indicator, mu: np.ndarray) -> np.ndarray
 
 
 def refresh_largest(
-    comm: MPI.Comm, indicator: Indicator, mu: np.ndarray, stale: np.ndarray
+    comm: MPI.Comm,
+    indicator: Indicator,
+    mu: np.ndarray,
+    stale: np.ndarray,
+    first: int = FIRST_BATCH,
 ) -> None:
     """Update `stale` in place until its largest entry is current.
 
     An indicator that never grows with the basis is bounded by its stale values, so the points are
-    visited from the largest down, and only while one of them could still win.
+    visited from the largest down, and only while one of them could still win. The `first`
+    batch has so many.
     """
     order = np.argsort(-stale, kind="stable")
-    start, batch, best = 0, FIRST_BATCH, -1.0
+    start, batch, best = 0, first, -1.0
     while start < len(order) and stale[order[start]] >= _TIE * best:
         safe_point()
         rows = order[start : start + batch]
         stale[rows] = evaluate(comm, indicator, mu[rows])
         best = max(best, stale[rows].max())
         start += batch
-        batch = min(max(FIRST_BATCH, start // 2), _LARGEST_BATCH)
+        batch = min(max(first, start // 2), _LARGEST_BATCH)
 
 
 def any_above(
-    comm: MPI.Comm, indicator: Indicator, mu: np.ndarray, stale: np.ndarray, limits: np.ndarray
+    comm: MPI.Comm,
+    indicator: Indicator,
+    mu: np.ndarray,
+    stale: np.ndarray,
+    limits: np.ndarray,
+    first: int = FIRST_BATCH,
 ) -> bool:
     """Whether the indicator exceeds its limit at some point. If not, all of `stale` is current.
 
@@ -62,7 +72,7 @@ def any_above(
     order, start = np.argsort(-stale, kind="stable"), 0
     while start < len(order):
         safe_point()
-        rows = order[start : start + max(FIRST_BATCH, start)]
+        rows = order[start : start + max(first, start)]
         stale[rows] = evaluate(comm, indicator, mu[rows])
         if not (stale[rows] <= limits[rows]).all():
             return True

@@ -10,6 +10,7 @@ import numpy as np
 from .dense import aligned, combine, row_norms
 
 ROUND_OFF = 16 * np.finfo(float).eps
+_ROUGH_ROWS = 32
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,16 @@ class SketchedResidual:
         """The images as a matrix (m, r·k)."""
         size, terms, rows = self.images.shape
         return self.images.swapaxes(0, 1).reshape(terms, size * rows)
+
+    @cached_property
+    def rough(self) -> SketchedResidual:
+        """The same under rows that are enough for a scale."""
+        return self.shortened(_ROUGH_ROWS)
+
+    @cached_property
+    def load_factor(self) -> np.ndarray:
+        """The loads with the same inner products in as few columns as can be."""
+        return np.linalg.qr(self.loads.T, mode="r").T
 
     @cached_property
     def load_norms(self) -> np.ndarray:

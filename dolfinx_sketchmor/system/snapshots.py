@@ -76,7 +76,7 @@ class SnapshotSolver:
         self._split: Split | None = None
         self._condensed: CondensedSolver | None = None
         self.expected = self._count = 0
-        self._may_condense, self._factor_bias = True, 1
+        self._may_condense = True
 
     def solve(
         self, mu: np.ndarray, guess: np.ndarray | None = None, rtol: float = ACCURATE
@@ -135,9 +135,9 @@ class SnapshotSolver:
                 logger.info("Multigrid fails (%s); turning to a sturdier solver.", error)
             options = direct_options(self._system.is_symmetric, self._system.comm.size)
             solver, self._may_fall_back = self._use(LinearSolver(operator.matrix, options)), False
-        return self._solve_directly(solver, theta, load)
+        return self._solve_directly(solver, load)
 
-    def _solve_directly(self, solver: LinearSolver, theta: np.ndarray, load: np.ndarray) -> Any:
+    def _solve_directly(self, solver: LinearSolver, load: np.ndarray) -> np.ndarray:
         return solver.solve(load)
 
     def _solve_affine(
@@ -231,7 +231,7 @@ class SnapshotSolver:
         wants_direct = self._chosen.get("ksp_type") == "preonly" or any(
             name.startswith(("pc_factor", "mat_mumps")) for name in self._chosen
         )
-        suits = layout.smooth_modes is not None and layout.size > self._factor_bias * MULTIGRID_DOFS
+        suits = layout.smooth_modes is not None and layout.size > MULTIGRID_DOFS
         if wants_direct or not suits or not system.may_be_definite(theta):
             return direct
         self._may_fall_back = not self._chosen

@@ -15,6 +15,7 @@ from ...formulas.expressions import ONE
 from ...online.stepping.inputs import Inputs
 from ...solvers.failures import SolveError
 from ...system.affine import AffineSystem
+from ...system.snapshots import ACCURATE
 from ...system.stepping.solver import StepSolver
 from ...system.terms import AffineSum, LocalTerm
 from ..blocks import BlockForm
@@ -58,7 +59,6 @@ class PlainLoop:
             self._states = self._others = forms.initial.values(start)
         self.done, self.values = 0, np.zeros_like(self._states[0])
         self._before = self._states
-        self._guess: Any = None
 
     @contextmanager
     def _at(self, point: np.ndarray) -> Iterator[None]:
@@ -92,15 +92,13 @@ class PlainLoop:
         if is_new:
             self._use(parts["a"], len(self._points) if not self.done else 1)
         try:
-            self._guess = self._solver.solve_for(
-                point, self._rest(parts["L"], parts["bcs"]), self._guess
-            )
+            found = self._solver.next_step(point, self._rest(parts["L"], parts["bcs"]))
         except SolveError as error:
             error.mu = self._mu.copy()
             raise
         self.done, self.values = (
             self.done + 1,
-            self._like.centred((self._guess + parts["bcs"])[None])[0],
+            self._like.centred((found + parts["bcs"])[None])[0],
         )
         self._before, self._states = self._states, self._updated(self.values, self._states)
         return self.values
@@ -110,9 +108,8 @@ class PlainLoop:
         like = self._like
         self._matrix = to_mat(like.comm, local)
         operator = AffineSum(like.comm, [LocalTerm(ONE, scaled(self._matrix, like.layout.free))])
-        self._solver = StepSolver(
-            replace(like, operator=operator, signs=(0,)), self._options, repeats
-        )
+        self._solver = StepSolver(replace(like, operator=operator, signs=(0,)), self._options)
+        self._solver.begin(ACCURATE, repeats)
         self._owned = [self._solver, self._matrix, *operator.tensors]
 
     def outputs(self) -> dict[str, complex]:

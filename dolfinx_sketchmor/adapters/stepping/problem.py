@@ -159,10 +159,7 @@ class SteppingProblem(TimeProblem):
             )
 
     def solver(self, petsc_options: dict[str, Any] | None) -> StepSolver:
-        scheme = self.stepping.scheme
-        return StepSolver(
-            self.step.system, petsc_options, scheme.steps if scheme.is_constant else 3
-        )
+        return StepSolver(self.step.system, petsc_options)
 
     def basis(self, sketcher: Sketcher, mu_train: np.ndarray, settings: Settings) -> Basis:
         basis = Basis(sketcher, keep=True)

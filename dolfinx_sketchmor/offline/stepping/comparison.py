@@ -13,8 +13,9 @@ from ...online.stepping.parts import TrajectoryParts
 from ...parameters.sets import between
 from ...solvers.failures import SolveError
 from ...system.affine import AffineSystem
-from ...system.stepping.solver import BLOCK, StepSolver, trajectory
+from ...system.stepping.solver import StepSolver
 from ...system.stepping.terms import Stepping
+from ...system.stepping.trajectory import BLOCK, trajectory
 from ..growing_arrays import VectorStore
 from ..settings import Settings
 from ..sketcher import Stream, seed_for

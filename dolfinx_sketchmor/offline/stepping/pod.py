@@ -59,8 +59,9 @@ class TrajectoryPod(PodGreedy):
         problem, settings, sketcher = self.problem, self.settings, self.basis.sketcher
         empty, pool = problem.basis(sketcher, self.mu_train, settings), self.pool
         cut, most = _CUT * settings.finest, min(3 * self.limit + 30, sketcher.rows // 2)
+        level = _LEFT * settings.finest
         for scheme in problem.stepping.scenarios:
-            trial = run_trial(problem, empty, settings, solver, scheme, mu, [], cut, most)
+            trial = run_trial(problem, empty, settings, solver, scheme, mu, [], level, cut, most)
             joined, own_cut = [], cut / np.sqrt(1 + self.taken)
             with sketcher.watch("compression"):
                 for old, new, scale in zip(pool, trial.modes, trial.scales, strict=True):

@@ -26,7 +26,7 @@ from ..sketcher import NEGLIGIBLE, Stream, seed_for
 from .enrichment import first_vectors, group_of, leading_modes, relative_size
 from .model import ESTIMATING_ROWS, LeanModels, seed_coordinates, with_reserve
 from .problem import TimeProblem
-from .survey import Measure, Survey, error_measure, indicator, relative_residual
+from .survey import FIRST_BATCH, Measure, Survey, error_measure, indicator, relative_residual
 from .trial import Trial, run_trial
 
 logger = logging.getLogger(__name__)
@@ -86,7 +86,7 @@ class PodGreedy(Method):
         has_failed = len(self.tests) and not self.tests[-1, 1] and self._reserve_may_grow
         if not has_failed and not self._deliver():
             scenario, mu, residual = self._worst_training_point()
-            self._learn(self._trial(solver, scenario, mu), scenario, mu, residual)
+            self._learn(self._trial(solver, scenario, mu, residual), scenario, mu, residual)
             return f"size {len(self.basis)}, residual {residual:.1e}"
         if self._needs_test:
             self._test(solver)
@@ -177,27 +177,29 @@ class PodGreedy(Method):
 
     def _worst_training_point(self) -> tuple[int, np.ndarray, float]:
         """The scenario with the largest error to be expected, its worst point, and the residual."""
-        gains, choosers = self.gains, self._choosers()
-        wanted = (
-            np.flatnonzero(gains == np.inf)[:1] if np.isinf(gains).any() else np.flatnonzero(gains)
-        )
-        self._fresh = stale = (
-            self.stale.copy()
-        )  # So that a step that is given up is repeated exactly.
-        with self.basis.sketcher.watch("sweep"):
-            for own in wanted:
-                sweep.refresh_largest(self.problem.comm, choosers[own], self.mu_train, stale[own])
-        residuals = stale[wanted].max(axis=1)
-        scenario = wanted[np.argmax(np.minimum(gains[wanted], 1e100) * residuals)]
-        self._record(len(self.basis), float(residuals.max()))
+        gains, choosers, is_current = self.gains, self._choosers(), np.zeros(len(self.gains), bool)
+        self._fresh = stale = self.stale.copy()  # So that a step that is given up can be repeated.
+        while True:
+            expected = np.minimum(gains, 1e100) * np.minimum(stale.max(axis=1), 1e100)
+            scenario = int(np.argmax(np.where(gains > 0, expected, -1)))
+            if is_current[scenario]:
+                break
+            request = choosers[scenario], self.mu_train, stale[scenario], FIRST_BATCH
+            with self.basis.sketcher.watch("sweep"):
+                sweep.refresh_largest(self.problem.comm, *request)
+            is_current[scenario] = True
         row = sweep.worst_point(stale[scenario])
-        return int(scenario), self.mu_train[row], float(stale[scenario, row])
+        self._record(len(self.basis), float(stale[is_current].max()))
+        return scenario, self.mu_train[row], float(stale[scenario, row])
 
-    def _trial(self, solver: StepSolver, scenario: int, mu: np.ndarray, *sizes: int) -> Trial:
-        """With the errors on the whole basis, and then on its first vectors."""
+    def _trial(
+        self, solver: StepSolver, scenario: int, mu: np.ndarray, residual: float, *sizes: int
+    ) -> Trial:
+        """With the errors on the whole basis, which has this `residual`, and on its first vectors."""
         models = [self._lean.of(size) for size in (len(self.basis), *sizes)]
-        request = solver, self.problem.stepping.scenarios[scenario], mu, models, _CUT, _MOST_MODES
-        return run_trial(self.problem, self.basis, self.settings, *request)
+        level = min(self.settings.finest or 1, min(self.gains[scenario] or 1, 1) * residual)
+        request = solver, self.problem.stepping.scenarios[scenario], mu, models, level
+        return run_trial(self.problem, self.basis, self.settings, *request, _CUT, _MOST_MODES)
 
     def _learn(self, trial: Trial, scenario: int, mu: np.ndarray, residual: float) -> None:
         is_new = self._enrich(trial, mu)
@@ -264,9 +266,7 @@ class PodGreedy(Method):
         """At the worst of some unseen points; every other time, of the training points."""
         rng = np.random.default_rng(seed_for(self.settings.seed, Stream.BETWEEN, self.solved))
         points = self.problem.stepping.where_defined(between(self.mu_train, _POINTS_BETWEEN, rng))
-        seen = self.mu_train[
-            np.argsort(-self.stale.max(axis=0), kind="stable")[: sweep.FIRST_BATCH]
-        ]
+        seen = self.mu_train[np.argsort(-self.stale.max(axis=0), kind="stable")[:_POINTS_BETWEEN]]
         if len(points) and len(self.tests) % 2 == 0:
             # Nobody has promised that the problem is well posed there.
             with suppress(SolveError):
@@ -281,7 +281,7 @@ class PodGreedy(Method):
         scenario, row = divmod(sweep.worst_point(residuals * gains[:, None]), len(points))
         mu, scheme = points[row], self.problem.stepping.scenarios[scenario]
         found = replace(self._lean.of(size, width), scheme=scheme).measure(mu[None])
-        trial = self._trial(solver, scenario, mu, size, width)
+        trial = self._trial(solver, scenario, mu, residuals[scenario, row], size, width)
         noise = max(reserve.NOISE, reserve.solver_noise(self.settings), 2 * self.floor)
         estimate = comm.bcast(found["gap_norm"][0, 0]) * np.sqrt(scheme.steps) / trial.size
         true, estimate = np.clip(np.nan_to_num([trial.errors[1], estimate], nan=1e30), noise, 1e30)

@@ -13,6 +13,9 @@ from ..settings import Settings
 from ..sketcher import NEGLIGIBLE
 from .problem import TimeProblem
 
+# A trajectory costs as much as a batch of stationary queries.
+FIRST_BATCH = 8
+
 Measure = Callable[[dict[Any, np.ndarray]], np.ndarray]
 
 
@@ -66,6 +69,8 @@ class Survey:
         limits, schemes = np.full(len(self._mu), limit), self._problem.stepping.scenarios
         for index in np.argsort(-self._last.max(axis=1), kind="stable"):
             own = indicator(replace(model, scheme=schemes[index]), measure)
-            if sweep.any_above(self._problem.comm, own, self._mu, self._last[index], limits):
+            if sweep.any_above(
+                self._problem.comm, own, self._mu, self._last[index], limits, FIRST_BATCH
+            ):
                 return np.inf
         return float(self._last.max())

@@ -6,15 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...distributed.ranks import triangle
 from ...online.error_estimate import gram_norms
 from ...online.stepping.parts import TrajectoryParts
 from ...online.stepping.scheme import Scheme
-from ...system.stepping.solver import BLOCK, StepSolver, trajectory
+from ...system.stepping.solver import StepSolver
+from ...system.stepping.trajectory import BLOCK, trajectory
 from ..basis import Basis
 from ..reserve import least_share
 from ..settings import Settings
+from ..sketcher import Sketcher
 from .compression import Compressed
 from .problem import TimeProblem
+
+# What an iterative solver leaves adds up over the steps, and is larger in the norm than in ℓ₂.
+_SOLVER_SHARE, _FINEST_RTOL, _LOOSEST_RTOL = 1e-2, 1e-11, 1e-6
+_RANK_SHARE = 1e-3
 
 
 class Trial(NamedTuple):
@@ -43,15 +50,20 @@ def run_trial(
     scheme: Scheme,
     mu: np.ndarray,
     models: Sequence[TrajectoryParts],
+    level: float,
     cut: float,
     most: int,
 ) -> Trial:
-    """Solve at `mu`, a few steps at a time. `cut` and `most` are as in `Compressed.joined`."""
+    """Solve at `mu`, a few steps at a time, so that relative errors of `level` show clearly.
+
+    `cut` and `most` are as in `Compressed.joined`.
+    """
+    rtol = float(np.clip(_SOLVER_SHARE * level / scheme.steps, _FINEST_RTOL, _LOOSEST_RTOL))
     sketcher, system, masks = basis.sketcher, problem.system, problem.fields.masks
     rows, known = sketcher.rows, np.hstack([basis.sketched, basis.checking])
     modes = [Compressed.empty(sketcher) for _ in masks]
     reduced = [replace(own, scheme=scheme).trajectory(mu[None], BLOCK) for own in models]
-    full = trajectory(problem.stepping, scheme, mu, solver)
+    full = trajectory(problem.stepping, scheme, mu, solver, rtol)
     sizes, errors, grams = np.zeros(1 + len(masks)), np.zeros(len(models)), system.lifting_grams
     for steps in scheme.blocks(BLOCK):
         with sketcher.watch("snapshots"):
@@ -61,7 +73,7 @@ def run_trial(
         whole = np.zeros((len(block), sketcher.total_rows), block.dtype)
         for field, mask in enumerate(masks):
             part = block * mask if len(masks) > 1 else block
-            whole += (sketches := sketcher.embed(part))
+            whole += (sketches := _embedded(sketcher, part, _RANK_SHARE * rtol))
             sizes[1 + field] += np.linalg.norm(sketches[:, :rows]) ** 2
             with sketcher.watch("compression"):
                 for _ in range(2):
@@ -77,3 +89,12 @@ def run_trial(
     size, is_judged = sizes[0] or 1.0, np.arange(len(masks)) < len(system.judged_fields)
     scales = np.where(is_judged & (sizes[1:] > least_share(settings) * size), sizes[1:], size)
     return Trial(modes, scales, size, np.nan_to_num(errors / size, nan=np.inf), theta)
+
+
+def _embedded(sketcher: Sketcher, block: np.ndarray, noise: float) -> np.ndarray:
+    """Θ of each vector. Steps that follow each other often span only a few directions."""
+    with sketcher.watch("compression"):
+        left, values, _ = np.linalg.svd(triangle(sketcher.system.comm, block.T).T)
+        left = sketcher.system.comm.bcast(left[:, values > noise * values[0]])
+        directions = left.conj().T @ block
+    return left @ sketcher.embed(directions)

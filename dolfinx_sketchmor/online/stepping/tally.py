@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..dense import combine
 from ..error_estimate import ErrorScales, gram_norms
 from ..residual import ROUND_OFF, SketchedResidual
 from .scheme import Drive
@@ -48,10 +49,13 @@ class ResidualTally:
     def add(self, drive: Drive, slots: np.ndarray) -> None:
         """Take a block."""
         residual = self._residual
-        rests = drive.phi @ residual.loads - sketched_images(residual, drive.theta, slots)
-        steady = sketched_images(residual, drive.steady_theta, slots[:, :, :1])
+        rests = sketched_images(residual, drive.theta, slots)
+        rests -= combine(
+            drive.phi.reshape(rests[..., 0].size, len(residual.loads)), residual.loads
+        ).reshape(rests.shape)
+        steady = sketched_images(residual.rough, drive.steady_theta, slots[:, :, :1])
         noise = ROUND_OFF * np.abs(drive.phi) @ self._load_scales
-        parts = rests, drive.steady_phi @ residual.loads, steady, noise
+        parts = rests, drive.steady_phi @ residual.load_factor, steady, noise
         self._sums += np.array(list(map(squares, parts)))
 
     @property
