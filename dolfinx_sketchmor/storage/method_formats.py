@@ -96,7 +96,8 @@ class MethodFormat(Generic[M]):
                 "mismatch": None,
             }
         else:
-            sampled = read_scalars(archive, f"{prefix}.sampled", None, method.mu_train.shape[1])
+            width = len(basis.system.parameters.labels)
+            sampled = read_scalars(archive, f"{prefix}.sampled", None, width)
             samples = read_scalars(archive, f"{prefix}.samples", len(sampled), size)
             basis.samples = list(zip(sampled, samples, strict=True))
         method.spare = require_integer("the reserve", entry["reserve"], 0, size)

@@ -32,7 +32,7 @@ class LeanModels:
     """Models without outputs on the first vectors of a basis, as it is now."""
 
     def __init__(self, stepping: Stepping, basis: Basis) -> None:
-        self._stepping, self._basis, system = stepping, basis, basis.system
+        self._scheme, self._basis, system = stepping.scheme, basis, basis.system
         self._seeds = seed_coordinates(stepping, basis)
         self._step = ModelParts(
             system.parameters,
@@ -53,10 +53,10 @@ class LeanModels:
     def of(self, size: int, width: int | None = None) -> TrajectoryParts:
         """It has the residual that the user will see, and estimates for each field."""
         step = with_reserve(self._step, size, width)
-        return TrajectoryParts(self._stepping.scheme, step, self._seeds)
+        return TrajectoryParts(self._scheme, step, self._seeds)
 
     def choosing(self) -> TrajectoryParts:
         """On the whole basis, and under rows that no estimate uses."""
         residual = self._basis.working().shortened(_CHOOSING_ROWS)
         step = replace(self._step, estimator=residual)
-        return TrajectoryParts(self._stepping.scheme, step, self._seeds)
+        return TrajectoryParts(self._scheme, step, self._seeds)

@@ -195,7 +195,7 @@ class PodGreedy(Method):
     def _trial(
         self, solver: StepSolver, scenario: int, mu: np.ndarray, residual: float, *sizes: int
     ) -> Trial:
-        """With the errors on the whole basis, which has this `residual`, and on its first vectors."""
+        """With the errors on the whole basis, which has this `residual`, and on parts of it."""
         models = [self._lean.of(size) for size in (len(self.basis), *sizes)]
         level = min(self.settings.finest or 1, min(self.gains[scenario] or 1, 1) * residual)
         request = solver, self.problem.stepping.scenarios[scenario], mu, models, level

@@ -150,7 +150,7 @@ class Scheme:
 
     def loads(self, formulas: Coefficients, points: np.ndarray, fixed: np.ndarray) -> np.ndarray:
         """The values of formulas such as `load`, when the slots have these `fixed` weights."""
-        weights = fixed[:, :, 1:].reshape(*points.shape[:2], -1) if fixed.size else points[..., :0]
+        weights = fixed[:, :, 1:].reshape(*points.shape[:2], (fixed.shape[2] - 1) * fixed.shape[3])
         return _values(formulas, np.concatenate([points, weights], axis=2))
 
 
