@@ -66,3 +66,9 @@ class Jobs:
             assert Path(result["package"]).parent == (self._released if released else ROOT)
         print(name, arguments, how, result, sep="\n    ", file=sys.stderr, flush=True)
         return result
+
+    def heat(self, name, arguments):
+        """The result of a function of `heat.py`."""
+        result = self.start(["-m", "benchmarks.heat", name, json.dumps(arguments)])
+        print(name, arguments, result, sep="\n    ", file=sys.stderr, flush=True)
+        return result

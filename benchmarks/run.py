@@ -17,6 +17,7 @@ SIZES = {
         "cloak": {"problem": "cloak", "size": 20_000, "training": 2000, "basis": 40},
         "block64": {"problem": "block64", "size": 28, "training": 1000, "basis": 20},
         "maxwell": {"problem": "maxwell", "size": 10, "training": 50, "basis": 3},
+        "heat": {"size": 28, "steps": 40, "training": 100, "basis": 12},
         "larger_block": 62,
         "scaling_basis": 5,
     },
@@ -26,6 +27,7 @@ SIZES = {
         "cloak": {"problem": "cloak", "size": 200_000, "training": 20_000, "basis": 150},
         "block64": {"problem": "block64", "size": 48, "training": 10_000, "basis": 100},
         "maxwell": {"problem": "maxwell", "size": 40, "training": 200, "basis": 10},
+        "heat": {"size": 32, "steps": 100, "training": 1000, "basis": 60},
         "larger_block": 104,
         "scaling_basis": 20,
     },
@@ -186,6 +188,33 @@ class Run:
             self.compare("… a query in a batch", query, other["our_batch"] * 1e6, "µs", "≥ 10")
             self.compare("… a single query", query, other["our_single"] * 1e6, "µs", "≥ 3")
 
+    def heat(self):
+        case, path, job = self.sizes["heat"], self.model_path("heat"), self.jobs.heat
+        mesh = {name: case[name] for name in ("size", "steps")}
+        job("ours", SIZES["quick"]["heat"] | {"training": 20})  # To compile forms and kernels.
+        own = job("ours", case | {"model_path": path})
+        loop = job("plain", mesh | {"count": 3})["seconds"]
+        reserved = job("ours", case | {"goal": {"error_tol": 1e-4}})
+        for label, run in (("heat", own), ("… with a reserve", reserved)):
+            what = f"{label}: ours / {run['trajectories']} plain time loops"
+            self.compare(what, run["seconds"], run["trajectories"] * loop, "s", "≤ 1")
+        longer = job("ours", case | {"steps": 10 * case["steps"]})
+        self.compare("… ten times the steps / once", longer["seconds"], own["seconds"], "s", "≤ 11")
+        memory = longer["megabytes"] / 1024, own["megabytes"] / 1024
+        self.compare("… peak memory", *memory, "GB", "≤ 1.3")
+        job("export", mesh | {"path": (matrices := f"{self.scratch}/heat")})
+        sizes = {name: case[name] for name in ("training", "basis")}
+        sizes["modes"] = round(case["basis"] / own["trajectories"])
+        other = job("pymor", sizes | {"path": matrices, "model_path": path})
+        self.compare(
+            "… `ParabolicRBReductor` / ours", other["seconds"], own["seconds"], "s", "≥ 10"
+        )
+        for label, *errors in zip(("mean", "largest"), other["errors"], own["errors"], strict=True):
+            self.compare(f"… {label} error at unseen values", *errors, "", "≥ 1")
+        query = other["their_query"] * 1e3
+        self.compare("… a query in a batch", query, other["our_batch"] * 1e3, "ms", "≥ 10")
+        self.compare("… a single query", query, other["our_single"] * 1e3, "ms")
+
     def kernels(self):
         times = self.jobs.case("kernels", {"size": self.sizes["block"]["size"], "length": 2**21})
         srht, theta = (
@@ -246,6 +275,7 @@ class Run:
 
 def main():
     groups = "block terms cloak parallel set_up reserve kernels loading scaling gmsh pymor".split()
+    groups.append("heat")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", choices=SIZES, default="quick")
     parser.add_argument("--only", nargs="+", choices=groups, default=groups)

@@ -222,6 +222,9 @@ class StationaryProblem(Problem):
     def lifted(self, mu: np.ndarray, values: np.ndarray) -> np.ndarray:
         return values + self.system.vector_at(self.system.lifting, mu)
 
+    def solution(self, values: np.ndarray) -> fem.Function | list[fem.Function]:
+        return self.space.function(values, "u")
+
     def interpolation_gains(
         self, solver: Solver, mu_train: np.ndarray, settings: Settings
     ) -> np.ndarray | None:
@@ -229,13 +232,13 @@ class StationaryProblem(Problem):
         return interpolation_gains(self.system, solver, mu_train, settings, solved)
 
     def reduced_solution(self, mu: np.ndarray, coordinates: np.ndarray, basis: VectorStore) -> Any:
-        return self.space.function(self.lifted(mu, basis.combine(coordinates)), "u")
+        return self.solution(self.lifted(mu, basis.combine(coordinates)))
 
     def full_solution(
         self, mu: np.ndarray, solver: Solver, petsc_options: dict[str, Any] | None
     ) -> tuple[Any, list[str]]:
         with self.solved(mu, solver, petsc_options) as full:
-            return self.space.function(full.values, "u"), full.doubts
+            return self.solution(full.values), full.doubts
 
     def validate(
         self,

@@ -10,11 +10,11 @@ from ...system.stepping.terms import Stepping
 from ..basis import Basis
 
 # A mean over the steps needs fewer rows than a single residual does.
-ESTIMATING_ROWS = 128
+_ESTIMATING_ROWS = 128
 _CHOOSING_ROWS = 64
 
 
-def seed_coordinates(stepping: Stepping, basis: Basis) -> np.ndarray:
+def _seed_coordinates(stepping: Stepping, basis: Basis) -> np.ndarray:
     """Those of the seeds' projections."""
     if not len(stepping.seeds):
         return np.empty((0, len(basis)), stepping.seeds.dtype)
@@ -22,10 +22,20 @@ def seed_coordinates(stepping: Stepping, basis: Basis) -> np.ndarray:
     return basis.system.comm.bcast(np.linalg.lstsq(basis.sketched.T, sketches.T)[0].T.copy())
 
 
-def with_reserve(step: ModelParts, size: int, width: int | None) -> ModelParts:
+def _with_reserve(step: ModelParts, size: int, width: int | None) -> ModelParts:
     """The first `size` vectors of a step, with those up to `width` as their reserve, if any."""
     wider = None if not width else step if width == step.size else step.first(width)
     return replace(step if size == step.size else step.first(size), wider=wider)
+
+
+def finished_model(
+    stepping: Stepping, basis: Basis, step: ModelParts, size: int, has_reserve: bool
+) -> TrajectoryParts:
+    """From the `step` on the first vectors of the basis, of which `size` are delivered."""
+    seeds = _seed_coordinates(stepping, basis)[:, : step.size]
+    step = replace(step, estimator=step.estimator.shortened(_ESTIMATING_ROWS))
+    width = step.size if has_reserve else None
+    return TrajectoryParts(stepping.scheme, _with_reserve(step, size, width), seeds)
 
 
 class LeanModels:
@@ -33,7 +43,7 @@ class LeanModels:
 
     def __init__(self, stepping: Stepping, basis: Basis) -> None:
         self._scheme, self._basis, system = stepping.scheme, basis, basis.system
-        self._seeds = seed_coordinates(stepping, basis)
+        self._seeds = _seed_coordinates(stepping, basis)
         self._step = ModelParts(
             system.parameters,
             system.operator.coefficients,
@@ -41,7 +51,7 @@ class LeanModels:
             system.lifting.coefficients,
             system.load_scales,
             basis.projection(),
-            basis.estimator().shortened(ESTIMATING_ROWS),
+            basis.estimator().shortened(_ESTIMATING_ROWS),
             outputs={},
             duals={},
             training_range=None,
@@ -52,7 +62,7 @@ class LeanModels:
 
     def of(self, size: int, width: int | None = None) -> TrajectoryParts:
         """It has the residual that the user will see, and estimates for each field."""
-        step = with_reserve(self._step, size, width)
+        step = _with_reserve(self._step, size, width)
         return TrajectoryParts(self._scheme, step, self._seeds)
 
     def choosing(self) -> TrajectoryParts:

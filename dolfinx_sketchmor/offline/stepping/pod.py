@@ -15,7 +15,7 @@ from ..problem import Problem, Solver
 from ..settings import Settings
 from ..sketcher import NEGLIGIBLE, Sketcher
 from .compression import Compressed
-from .enrichment import first_vectors, leading_modes
+from .enrichment import leading_modes
 from .pod_greedy import PodGreedy
 from .trial import run_trial
 
@@ -81,12 +81,12 @@ class TrajectoryPod(PodGreedy):
         self.basis = problem.basis(self.basis.sketcher, self.mu_train, settings)
         self.spare, self.history, self.stopping.understatement = 0, [], 0.0
         self._forget()
-        self._add(first_vectors(problem, self.basis), None, as_one=True)
+        self._add_first_vectors()
         size, scales = self._squares(0)[0], np.ones(len(self.pool))
         request = NEGLIGIBLE * np.sqrt(size), _LEFT * settings.finest * np.sqrt(size)
         most = self.limit + (self.asked_reserve or self.limit // 2 + reserve.least_reserve(0))
         modes = leading_modes(self.basis, self.pool, scales, *request)
-        self._add((mode for mode in modes if len(self.basis) < most), None)
+        self._add(modes, None, self._first_theta, most)
         errors = np.sqrt(self._tails() / (size or 1))
         self.history = [replace(step, error=errors[step.size]) for step in self.history]
         self.summary = self._summary()

@@ -8,6 +8,8 @@ import numpy as np
 from ..dense import combine, row_norms, solve_general
 from .scheme import Drive
 
+_PASS_COST, _PRODUCT_COST, _VECTOR_COST = 100_000, 5_000, 6
+
 
 class March:
     """Takes a batch through its steps, from the coordinates (count, J, r) of its `states`.
@@ -24,6 +26,7 @@ class March:
         self._matrices, self._loads, self._states = matrices, loads, states
         self._is_constant = is_constant
         self._solved: list[np.ndarray] = []
+        self._powers: list[np.ndarray] = []
         self.forcing = row_norms(states).max(axis=1)
 
     def advance(self, drive: Drive, sources: np.ndarray | None = None) -> np.ndarray:
@@ -46,6 +49,14 @@ class March:
         propagator, responses = self._solved
         slots[:, :-1, 0] = forced = drive.phi @ responses
         flat, alpha = slots.reshape(count, length, 1, -1), drive.alpha[:, 0]
+        if _doubling_pays(count, length, *propagator.shape[1:]):
+            slots[:, 1:, 1:] = alpha[:, None, :, :1] * forced[:, :, None]
+            if sources is not None:
+                slots[:, 1:, 1:] += sources
+            self._powers = self._powers or [_transition(propagator, alpha)]
+            _accumulate(flat[:, :, 0, size:], self._powers)
+            slots[:, :-1, 0] += flat[:, :-1, 0, size:] @ propagator
+            return forced
         for step in range(length - 1):
             flat[:, step, :, :size] += flat[:, step, :, size:] @ propagator
             np.matmul(alpha, slots[:, step], out=slots[:, step + 1, 1:])
@@ -75,6 +86,27 @@ class March:
             if sources is not None:
                 slots[:, step + 1, 1:] += sources[:, step]
         return forced
+
+
+def _doubling_pays(count: int, length: int, width: int, size: int) -> bool:
+    """Whether a few large products beat a loop over the steps. Costs are in multiplications."""
+    loop = length * (_PASS_COST + count * (_PRODUCT_COST + _VECTOR_COST * width * size))
+    return count * np.log2(length) * (length + width) * width**2 < loop
+
+
+def _transition(propagator: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """What a step without a load does to a row of all states' coordinates."""
+    count, width, size = propagator.shape
+    kept = np.einsum("cji,rs->cirjs", alpha[:, :, 1:], np.eye(size)).reshape(count, width, width)
+    return kept + (alpha[:, None, :, :1] * propagator[:, :, None]).reshape(count, width, width)
+
+
+def _accumulate(rows: np.ndarray, powers: list[np.ndarray]) -> None:
+    """Add to each row the one before times `powers[0]`, in as many products as `powers` gets."""
+    for level in range((rows.shape[1] - 1).bit_length()):
+        if level == len(powers):
+            powers.append(powers[-1] @ powers[-1])
+        rows[:, 1 << level :] += rows[:, : -(1 << level)] @ powers[level]
 
 
 def images(matrices: np.ndarray, theta: np.ndarray, slots: np.ndarray) -> np.ndarray:
