@@ -17,7 +17,7 @@ from dolfinx import fem, mesh
 from problems import COMPLEX, Problem, always_transposing, constant, side_dofs
 from ufl import grad, inner
 
-from dolfinx_sketchmor import ParametricForms, SketchedReducedBasis
+from dolfinx_sketchmor import ParametricForms, SketchedReducedBasis, TimeSteps
 from dolfinx_sketchmor.online import model_file
 from dolfinx_sketchmor.storage import folder
 
@@ -81,6 +81,26 @@ def stored_blocks():
     )
 
 
+def stored_steps(method):
+    """Backward Euler for the greedy, and a scheme with seeds for a POD."""
+    V = fem.functionspace(square(MPI.COMM_WORLD), ("Lagrange", 1))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    nu, level, inflow, t, power = (constant(V.mesh, c) for c in (1, 1, 1, 0, 0))
+    u_n, rate, times = fem.Function(V), fem.Function(V), np.array([0.1, 0.2, 0.3, 0.4])
+    previous, old = {u_n: u}, 10 * u_n
+    if method == "pod":
+        previous, old = {u_n: u, rate: 10 * (u - u_n) - rate / 2}, old + rate / 2
+    signals = {"power": (power, np.cos(9 * times))}
+    return ParametricForms(
+        (10 * inner(u, v) + nu * inner(grad(u), grad(v))) * ufl.dx,
+        inner(old + power * x[0] + t * level * x[1] ** 2, v) * ufl.dx,
+        {"nu": nu, "level": level, "inflow": inflow},
+        bcs=[fem.dirichletbc(inflow, side_dofs(V, 0, 0), V)],
+        outputs={"moment": x[1] * u * ufl.dx, "change": inner(u - u_n, u - u_n) * ufl.dx},
+        time=TimeSteps(times, previous, t=t, initial={u_n: level * x[1] + x[0]}, signals=signals),
+    )
+
+
 # By name: the arguments of the problem and of the training, and whether the folder is kept too.
 CASES = {
     "minres": ({}, {"dual": "improved"}, True),
@@ -127,6 +147,13 @@ def save(rb, *paths):
 if __name__ == "__main__":
     for name in ["minres", "cut"] if COMPLEX else ["pod"]:
         write(name, *CASES[name])
+    for method in ("greedy", "pod"):
+        options = {"tol": 0, "max_size": 3, "reserve": 5, "sketch_size": 50, "method": method}
+        rb = SketchedReducedBasis(stored_steps(method), MU_TRAIN, **options)
+        if method == "greedy":
+            rb.certify(0.1)
+        model_path = DATA / f"model_v{model_file.VERSION}_{BUILD}_steps-{method}.npz"
+        save(rb, model_path, DATA / f"steps_v{folder.VERSION}_{BUILD}_{method}")
     save(
         SketchedReducedBasis(
             stored_blocks(), MU_TRAIN, tol=0, max_size=2, reserve=3, sketch_size=32

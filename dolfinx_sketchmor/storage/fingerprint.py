@@ -19,7 +19,7 @@ import numpy as np
 from ..distributed.arrays import SCALAR, destroying, multiply
 from ..distributed.ranks import largest, summed
 from ..formulas.coefficients import Coefficients
-from ..formulas.expressions import ONE, Expression, apply, fold
+from ..formulas.expressions import ONE, ZERO, Expression, apply, fold
 from ..offline.problem import Numbering, Problem
 from ..offline.sketcher import Sketcher
 from ..offline.stepping.problem import TimeProblem
@@ -146,8 +146,10 @@ def _fingerprint(problem: Problem, version: int) -> dict[str, Any]:
     def of_vector(vector: np.ndarray, noise: Any = 0.0) -> list[float]:
         return _with_noise(_measures(comm, vector * tests), None, noise)
 
-    def of_boundary_values(vector: np.ndarray) -> list[float]:
-        return _with_noise(_of_functions(comm, numbering, fields * fixed * vector), None)
+    def of_lifting(weight: Expression, vector: np.ndarray) -> list[float]:
+        # One without a weight is an initial state, whose boundary values may be round-off.
+        values = fields * (fixed | (weight is ZERO)) * vector
+        return _with_noise(_of_functions(comm, numbering, values), None)
 
     def of_sum(terms: AffineSum, measures: Iterable[list[float]]) -> dict[str, Any]:
         coefficients = _without_tables(terms.coefficients).to_json()
@@ -169,6 +171,7 @@ def _fingerprint(problem: Problem, version: int) -> dict[str, Any]:
         formula = _without_tables(Coefficients([constant])).to_json()
         outputs.append({"coefficients": formula, "measures": [[1, 0, 1]], "facts": [name, []]})
     loads = map(of_vector, system.vectors(system.load), _load_noise(system))
+    liftings = map(of_lifting, system.lifting.coefficients, system.vectors(system.lifting))
     shapes, marks = system.parameters.shapes, {"shortened": True} if problem.is_shortened else {}
     more: dict[str, Any] = {}
     if problem.has_time_steps:
@@ -185,9 +188,7 @@ def _fingerprint(problem: Problem, version: int) -> dict[str, Any]:
             "parameters": {"facts": [[name, list(shape)] for name, shape in shapes.items()]},
             "inner_product": {"measures": [of_matrix(system.inner_product.matrix)]},
             "dirichlet_dofs": {"measures": function_measures(comm, numbering, [right * fixed])},
-            "lifting": of_sum(
-                system.lifting, map(of_boundary_values, system.vectors(system.lifting))
-            ),
+            "lifting": of_sum(system.lifting, liftings),
             "operator": of_sum(system.operator, map(of_matrix, system.operator.tensors)),
             "load": of_sum(system.load, loads),
             "outputs": outputs,

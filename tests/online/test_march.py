@@ -5,6 +5,7 @@ import pytest
 
 from dolfinx_sketchmor.online.stepping import march
 from dolfinx_sketchmor.online.stepping.scheme import Drive
+from dolfinx_sketchmor.online.stepping.tally import blown_up
 
 
 @pytest.mark.parametrize("way", ["doubling", "loop", "changing"])
@@ -37,3 +38,18 @@ def test_the_slots_are_those_of_a_dense_loop(way, lengths, monkeypatch):
             expected = np.vstack([np.linalg.solve(new, load), states])
             np.testing.assert_allclose(slots[step], expected, atol=1e-12)
             states = alpha[query, step % varying] @ expected + sources[query, step]
+
+
+def test_growth_is_judged_against_the_load_that_came_before():
+    steps = np.arange(400)
+    late = 1.0 * (steps > 199)
+    cases = {  # The sizes, the forcing and the relative error.
+        "a free body that is pushed late": (np.cumsum(np.cumsum(late)), late, 1.0),
+        "growth that the estimate confirms": (1.035**steps, 1 + 0 * late, 1e-3),
+        "growth that it does not": (1.035**steps, 1 + 0 * late, 1.0),
+        "growth beyond any stable scheme": (1.1**steps, 1 + 0 * late, 1e-3),
+        "an overflow": (np.nan * steps, late, 1e-3),
+    }
+    sizes, forcing, errors = map(np.array, zip(*cases.values(), strict=True))
+    flags = blown_up(sizes, np.pad(forcing, [(0, 0), (1, 0)]), errors)
+    assert flags.tolist() == [False, False, True, True, True]

@@ -175,6 +175,6 @@ def test_a_file_with_odd_content_is_refused_or_gives_a_whole_model(path, tmp_pat
     mu = np.full((2, sum(map(math.prod, model.parameters.values()))), 0.7)
     try:
         with warnings.catch_warnings(action="ignore"):
-            assert model.evaluate(mu).coefficients.shape == (2, model.size)
+            assert model.evaluate(mu).coefficients.shape == (2, *np.shape(model.times), model.size)
     except ValueError as error:
         assert " at mu = " in str(error)  # A formula is not finite there, or a condition fails.

@@ -12,7 +12,15 @@ from form_cases import relative_error
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import always_transposing
-from stored_cases import BUILD, CASES, MU_TEST, MU_TRAIN, stored_blocks, stored_problem
+from stored_cases import (
+    BUILD,
+    CASES,
+    MU_TEST,
+    MU_TRAIN,
+    stored_blocks,
+    stored_problem,
+    stored_steps,
+)
 from stored_files import DATA, assert_recorded_answers, damage, fuzz, unpacked
 
 from dolfinx_sketchmor import SketchedReducedBasis, SnapshotSketch
@@ -95,6 +103,23 @@ def test_stored_blocks_give_their_recorded_answers_and_train_on(folder):
     assert rb.validate(MU_TRAIN).relative_errors.max() < 1e-8
 
 
+STEPS = sorted(path.parent for path in DATA.glob(f"steps_v*_{BUILD}_*/{INDEX}"))
+
+
+@cache
+def forms_of(folder):
+    is_stationary = folder in FOLDERS
+    return problem_of(folder).forms if is_stationary else stored_steps(folder.name.split("_")[-1])
+
+
+@pytest.mark.parametrize("folder", STEPS, ids=lambda path: path.name)
+def test_stored_time_steps_give_their_recorded_answers_and_train_on(folder):
+    rb = SketchedReducedBasis.load(folder, forms_of(folder))
+    assert_recorded_answers(rb, folder)
+    rb.extend(max_size=12)
+    assert rb.validate(MU_TEST).relative_errors.max() < 1e-8
+
+
 @pytest.mark.real_only
 def test_terms_that_were_multiplied_out_stay_so(shared_tmp_path):
     problem = problem_of(folder := DATA / "reduction_v1_real_long-interpolated")
@@ -122,7 +147,7 @@ def test_a_reduction_of_the_other_build_is_refused():
 
 @pytest.mark.once
 @pytest.mark.parametrize(
-    "folder", [f for f in FOLDERS if "long" not in f.name], ids=lambda f: f.name
+    "folder", [f for f in FOLDERS if "long" not in f.name] + STEPS, ids=lambda f: f.name
 )
 @settings(fuzz, max_examples=100)
 @given(data=st.data())
@@ -131,7 +156,7 @@ def test_an_index_with_odd_content_is_refused_or_gives_a_whole_basis(folder, tmp
     damage(data, folder / INDEX, tmp_path / INDEX)
     try:
         with warnings.catch_warnings(action="ignore"):
-            rb = SketchedReducedBasis.load(tmp_path, problem_of(folder).forms)
+            rb = SketchedReducedBasis.load(tmp_path, forms_of(folder))
     except ValueError as error:
         assert str(tmp_path) in str(error)
     else:

@@ -32,7 +32,7 @@ def finished_model(
     stepping: Stepping, basis: Basis, step: ModelParts, size: int, has_reserve: bool
 ) -> TrajectoryParts:
     """From the `step` on the first vectors of the basis, of which `size` are delivered."""
-    seeds = _seed_coordinates(stepping, basis)[:, : step.size]
+    seeds = _seed_coordinates(stepping, basis)
     step = replace(step, estimator=step.estimator.shortened(_ESTIMATING_ROWS))
     width = step.size if has_reserve else None
     return TrajectoryParts(stepping.scheme, _with_reserve(step, size, width), seeds)

@@ -55,10 +55,14 @@ class TrajectoryPod(PodGreedy):
             self._decompose()
         return super().step(solver)
 
+    @property
+    def _most_modes(self) -> int:
+        return min(3 * self.limit + 30, self.basis.sketcher.rows // 2)
+
     def _take(self, solver: StepSolver, mu: np.ndarray) -> None:
         problem, settings, sketcher = self.problem, self.settings, self.basis.sketcher
         empty, pool = problem.basis(sketcher, self.mu_train, settings), self.pool
-        cut, most = _CUT * settings.finest, min(3 * self.limit + 30, sketcher.rows // 2)
+        cut, most = _CUT * settings.finest, self._most_modes
         level = _LEFT * settings.finest
         for scheme in problem.stepping.scenarios:
             trial = run_trial(problem, empty, settings, solver, scheme, mu, [], level, cut, most)
@@ -143,7 +147,10 @@ class TrajectoryPod(PodGreedy):
 
     def reopened(self, mu_train: np.ndarray, settings: Settings) -> Method:
         """It solves again if it has dropped modes that a new goal needs, or lost a point."""
-        is_finer = (settings.finest or 0) < self.settings.finest or settings.max_size > self.limit
+        is_full = any(len(own.sketches) >= self._most_modes for own in self.pool)
+        is_finer = settings.finest < self.settings.finest or (
+            is_full and settings.max_size > self.limit
+        )
         if is_finer or not is_among(self.mu_train[: self.taken], mu_train).all():
             self._empty_pool()
         self.summary = None

@@ -168,6 +168,9 @@ class PodGreedy(DeliveringMethod):
 
     def doubts(self, subject: str) -> list[str]:
         """Also a misleading residual, and what it costs to serve any signal."""
+        if not (reserve.has_room(self.basis) or self.converged) and self.settings.finest:
+            rows = self.basis.sketcher.rows
+            return [f"{subject} has missed its goal, as {rows} rows are full. Raise sketch_size."]
         found = super().doubts(subject)
         if self._missed_goal(subject) and len(self.gains) > 1:
             found[0] += (

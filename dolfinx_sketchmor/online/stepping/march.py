@@ -15,9 +15,6 @@ class March:
     """Takes a batch through its steps, from the coordinates (count, J, r) of its `states`.
 
     `matrices` (m, r, r) and `loads` (l, r) are the terms on the basis.
-
-    Attributes:
-        forcing: For each query, the most that its start or one step's load has put in so far.
     """
 
     def __init__(
@@ -27,7 +24,12 @@ class March:
         self._is_constant = is_constant
         self._solved: list[np.ndarray] = []
         self._powers: list[np.ndarray] = []
-        self.forcing = row_norms(states).max(axis=1)
+        self._forcing = [row_norms(states).max(axis=1, keepdims=True)]
+
+    @property
+    def forcing(self) -> np.ndarray:
+        """How much the start and then each step's load have put in, shape (count, 1 + steps)."""
+        return np.hstack(self._forcing)
 
     def advance(self, drive: Drive, sources: np.ndarray | None = None) -> np.ndarray:
         """The slots (count, steps, slots, r) at the next block. `sources` add to the states."""
@@ -38,7 +40,7 @@ class March:
             take = self._constant_steps if self._is_constant else self._changing_steps
             forced = take(drive, slots, sources)
             self._states = slots[:, -1, 1:].copy()
-            self.forcing = np.maximum(self.forcing, row_norms(forced).max(axis=1))
+            self._forcing.append(row_norms(forced))
         return slots[:, :-1]
 
     def _constant_steps(

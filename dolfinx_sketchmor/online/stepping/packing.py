@@ -49,7 +49,8 @@ def unpack_trajectory(archive: Archive, header: dict[str, Any]) -> TrajectoryPar
     step, reader, entry = unpack_parts(archive, header), Reader(archive, header), header["time"]
     inputs = _inputs(reader, entry, len(step.lifting))
     updates, initial = (reader.coefficients(entry[name]) for name in ("updates", "initial"))
-    seeds, states = reader.array("time.seeds", None, step.size + step.reserve), inputs.slots - 1
+    seeds, states = reader.array("time.seeds", None, None), inputs.slots - 1
+    require_integer("the width of its seeds", seeds.shape[1], step.size + step.reserve)
     counts = states * inputs.slots, states * (len(step.lifting) + len(seeds))
     is_plain = isinstance(step.projection, Galerkin) and not (step.duals or step.certificate)
     if (len(updates), len(initial)) != counts or not is_plain:

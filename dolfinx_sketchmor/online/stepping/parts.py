@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...parameters.names import Parameters, TrainingRange
-from ..dense import chunks
+from ..dense import chunks, row_norms
 from ..outputs import Output
 from ..parts import NOT_CERTIFIED, ModelParts
 from ..projections import Galerkin
@@ -34,7 +34,7 @@ class TrajectoryParts:
     Attributes:
         step: The terms of one step, in the points of the `scheme`. Its liftings are the fixed
             vectors.
-        seeds: The coordinates of the seeds in the basis with its reserve.
+        seeds: The coordinates of the seeds in the basis as it was trained, with its reserve.
     """
 
     scheme: Scheme
@@ -125,7 +125,14 @@ class TrajectoryParts:
             marches = [self._march(step, mu) for step in (self.step, self.step.wider) if step]
             for drive in self.scheme.drives(mu):
                 query.add(drive, *(march.advance(drive) for march in marches))
-            return query.results(marches[0].forcing)
+            results = query.results(marches[0].forcing)
+        if len(self.seeds):  # No step's residual shows what a cut basis lacks of the start.
+            start = self.scheme.start(mu)[1] @ self.seeds
+            lost = row_norms(start[..., self.size :]) / np.maximum(row_norms(start), 1e-300)
+            results["relative_residual"] = np.maximum(
+                results["relative_residual"], lost.max(axis=1)
+            )
+        return results
 
     def evaluate(self, mu: np.ndarray, coefficients: bool = True) -> dict[Any, np.ndarray]:
         """The same, with no finite estimate or bound where a trajectory blows up."""
@@ -147,8 +154,7 @@ class TrajectoryParts:
         """The parts for the first `size` basis vectors, with the next ones as their reserve."""
         step, certificate = self.step.truncate(size, reserve), self.certificate
         certificate = certificate.truncate(size) if certificate else None
-        seeds = self.seeds[:, : size + step.reserve]
-        return replace(self, step=step, seeds=seeds, certificate=certificate)
+        return replace(self, step=step, certificate=certificate)
 
     def describe(self) -> list[str]:
         """Lines that tell a person what the model is."""

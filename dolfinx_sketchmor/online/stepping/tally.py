@@ -122,8 +122,14 @@ def grows_too_fast(peak: np.ndarray, forcing: np.ndarray, steps: int) -> np.ndar
 
 
 def blown_up(sizes: np.ndarray, forcing: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """Which trajectories, with `sizes` (count, steps) and a relative `error`, are unstable."""
-    steps, peak = sizes.shape[1], sizes.max(axis=1)
-    early = np.maximum(sizes[:, : steps // 2 + 1].max(axis=1), forcing)
-    is_doubtful = (peak > _DOUBTFUL_GROWTH * early) & (error > _DOUBTFUL_ERROR)
-    return grows_too_fast(peak, forcing, steps) | is_doubtful | np.isnan(error)
+    """Which trajectories, with `sizes` (count, steps) and a relative `error`, are unstable.
+
+    One that is far off needs less growth for that: in the second half of the time since its
+    `forcing`, as `March` has it, became strong.
+    """
+    steps, peak, strongest = sizes.shape[1], sizes.max(axis=1), forcing.max(axis=1)
+    onset = np.argmax(forcing >= 0.1 * strongest[:, None], axis=1)
+    is_early = np.arange(steps) <= (onset[:, None] + steps) // 2
+    early = np.maximum(np.where(is_early, sizes, 0).max(axis=1), strongest)
+    is_doubtful = (peak > max(_DOUBTFUL_GROWTH, steps) * early) & (error > _DOUBTFUL_ERROR)
+    return grows_too_fast(peak, strongest, steps) | is_doubtful | np.isnan(error)

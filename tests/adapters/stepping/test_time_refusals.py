@@ -205,3 +205,14 @@ def test_a_folder_of_another_scheme(changes, shared_tmp_path):
     reduced().save(shared_tmp_path)
     with pytest.raises(ValueError, match="made with another"):
         SketchedReducedBasis.load(shared_tmp_path, forms(heat(), **changes(heat())))
+
+
+def test_round_off_at_the_boundary_does_not_make_another_initial_state(shared_tmp_path):
+    h = heat()
+    bcs = [fem.dirichletbc(fem.Function(h.V), boundary_dofs(h.V, left))]
+    first, second = (
+        forms(h, bcs=bcs, initial={h.u_n: h.x[0] + noise * h.x[1]})
+        for noise in constants(h.V.mesh, 1e-17, -3e-17)
+    )
+    SketchedReducedBasis(first, [1, 2], tol=0, max_size=2).save(shared_tmp_path)
+    assert SketchedReducedBasis.load(shared_tmp_path, second).size == 2

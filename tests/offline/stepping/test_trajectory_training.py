@@ -102,6 +102,14 @@ def test_each_goal_is_met_in_turn(method):
     assert not rb.converged
 
 
+def test_the_residual_shows_an_initial_state_that_the_basis_lacks():
+    loop = cases.newmark()
+    rb = train(loop, tol=1e-2, reserve=0)
+    error, norm, _ = loop.compare(rb, mu := rb.mu_train[0])
+    assert error < 1e-2 * norm
+    assert rb.model.truncate(0, reserve=0).evaluate(mu).relative_residual == pytest.approx(1)
+
+
 def test_a_pod_has_the_singular_values_of_all_steps():
     loop = heat()
     rb, columns = train(loop, tol=1e-3, method="pod"), []
