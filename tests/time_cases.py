@@ -24,6 +24,8 @@ from dolfinx_sketchmor import (
 )
 
 WORLD = MPI.COMM_WORLD
+# For what adds nothing on several ranks, and is still to be shared between the builds.
+one_rank = pytest.mark.skipif(WORLD.size > 1, reason="runs on one rank only")
 DT = 0.02
 TIMES = DT * np.arange(1, 31)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -173,10 +174,10 @@ class Basis:
         if self.kept is None:
             return self._absorb_sketch(self.sketcher(vector[None]))
         # Sketching after orthogonalising keeps the basis and its images from drifting apart.
-        original, coordinates = 0.0, np.zeros(len(self), SCALAR)
+        original, coordinates, peers = 0.0, np.zeros(len(self), SCALAR), self._peers(vector)
         for _ in range(2):
             sketch = self.sketcher.embed(vector[None])
-            weights, rest, before = self.orthogonalize(sketch[0, : self.sketcher.rows])
+            weights, rest, before = self.orthogonalize(sketch[0, : self.sketcher.rows], peers)
             original, coordinates = original or before, coordinates + weights
             if rest <= NEGLIGIBLE * original:
                 return coordinates
@@ -188,6 +189,10 @@ class Basis:
         embedded = (sketch - weights @ self._vectors.values) / rest if is_known else None
         self.extend(vector[None] / rest, embedded)
         return np.append(coordinates, rest)
+
+    def _peers(self, vector: np.ndarray) -> Any:
+        """The vectors that a new one must be orthogonal to."""
+        return slice(None)
 
     def _absorb_sketch(self, new: Sketches) -> np.ndarray:
         weights, rest, before = self.orthogonalize(new.vectors[0, : self.sketcher.rows])
@@ -204,15 +209,18 @@ class Basis:
         mu = np.reshape([mu for mu, _ in self.samples], (-1, len(self.system.parameters.labels)))
         return mu.astype(SCALAR), _padded([known for _, known in self.samples], len(self))
 
-    def orthogonalize(self, sketch: np.ndarray) -> tuple[np.ndarray, float, float]:
-        """The weights of the projection on the basis, and the norms after and before it."""
-        basis = self.sketched
+    def orthogonalize(
+        self, sketch: np.ndarray, among: Any = slice(None)
+    ) -> tuple[np.ndarray, float, float]:
+        """The weights of the projection `among` some vectors, and the norms after and before."""
+        basis, padded = self.sketched[among], np.zeros(len(self), SCALAR)
         weights = (basis @ sketch.conj()).conj()
         for _ in range(2):
             weights += (step := (basis @ (sketch - weights @ basis).conj()).conj())
         if np.linalg.norm(step) > NEGLIGIBLE * np.linalg.norm(sketch):
             weights = least_squares(basis.T, sketch)  # An exact POD is not orthonormal under Θ.
-        found = weights, np.linalg.norm(sketch - weights @ basis), np.linalg.norm(sketch)
+        padded[among] = weights
+        found = padded, np.linalg.norm(sketch - weights @ basis), np.linalg.norm(sketch)
         # Ranks on unlike processors could round, and then decide, differently.
         return self.system.comm.bcast(found)
 

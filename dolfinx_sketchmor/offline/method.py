@@ -189,6 +189,10 @@ class Method:
     def _measure_of_tol(self) -> float:
         return np.nan if self.worst is None else self.worst
 
+    @property
+    def _is_at_limit(self) -> bool:
+        return self.size >= self.settings.max_size
+
     def _cut_reserve(self, most: int | None) -> None:
         if most is not None and self.spare > most:
             self.basis, self.spare = self.basis.first(self.size + most), most
@@ -270,6 +274,6 @@ class Method:
             if len(self.problem.system.interpolation_errors):
                 cause += ", or from its interpolated factors"
         cause += f". Raise {name}"
-        if self.size >= settings.max_size:
+        if self._is_at_limit:
             cause = f"reached max_size={settings.max_size}. Call extend with a larger max_size"
         return [f"{subject} left an error of {error:.1e} > {name}={goal:g}: it {cause}."]

@@ -48,8 +48,9 @@ def test_growth_is_judged_against_the_load_that_came_before():
         "growth that the estimate confirms": (1.035**steps, 1 + 0 * late, 1e-3),
         "growth that it does not": (1.035**steps, 1 + 0 * late, 1.0),
         "growth beyond any stable scheme": (1.1**steps, 1 + 0 * late, 1e-3),
+        "a field in other units that follows": (np.where(steps, 1e12, 1), steps == 0, 1e-3),
         "an overflow": (np.nan * steps, late, 1e-3),
     }
     sizes, forcing, errors = map(np.array, zip(*cases.values(), strict=True))
     flags = blown_up(sizes, np.pad(forcing, [(0, 0), (1, 0)]), errors)
-    assert flags.tolist() == [False, False, True, True, True]
+    assert flags.tolist() == [False, False, True, True, False, True]

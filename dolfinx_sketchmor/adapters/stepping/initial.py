@@ -74,12 +74,17 @@ class InitialStates:
         self._time, self._states, self._translate = time, states, state.separator.translate
         self.interpolants: dict[fem.Function, Interpolated] = {}
         self.terminals: set[Any] = set()
+        held = {*time.functions, *time.constants}
         for function, given in time.steps.initial.items():
             with reading(name := f"initial[{function.name}]"):
                 value = self._at_the_start(function, as_expression(given), state)
                 own = state.interpolant(name, time.functions[function].copy(), value)
             self.interpolants[function] = self._translate.varying[own.function] = own
-            self.terminals |= terminals_of(value)
+            self.terminals |= (
+                terminals_of(value) | (read := terminals_of(as_expression(given))) - held
+            )
+            if not read.isdisjoint(held):
+                self._warn_if_after_a_loop(function)
             data.add_terminals(name, value)
         self._comm = next(iter(states.places.values())).space.comm
         for function in (own for own in states.functions if own not in self.interpolants):
@@ -108,10 +113,14 @@ class InitialStates:
                 f"previous has the Function {function.name!r}, whose values are not finite. Give "
                 "it the initial state."
             )
-        if size and self._time.start_time >= self._time.steps.times[-1] * (1 - 1e-9) > 0:
+        if size:
+            self._warn_if_after_a_loop(function)
+
+    def _warn_if_after_a_loop(self, function: fem.Function) -> None:
+        if self._time.start_time >= self._time.steps.times[-1] * (1 - 1e-9) > 0:
             warnings.warn(
                 f"t holds the last of the times, as after a time loop, so {function.name!r} may "
-                "hold the last state. The model starts from that. Reset both, or pass initial=.",
+                "start from what that loop has left. Reset the states, the signals and t first.",
                 stacklevel=6,
             )
 

@@ -19,6 +19,7 @@ from ...offline.settings import Settings
 from ...offline.sketcher import Sketcher
 from ...offline.stepping.certify import certify_trajectories
 from ...offline.stepping.comparison import interpolation_gains, validate_trajectories
+from ...offline.stepping.field_basis import FieldBasis
 from ...offline.stepping.pod import TrajectoryPod
 from ...offline.stepping.pod_greedy import PodGreedy
 from ...offline.stepping.problem import TimeProblem
@@ -161,8 +162,8 @@ class SteppingProblem(TimeProblem):
     def solver(self, petsc_options: dict[str, Any] | None) -> StepSolver:
         return StepSolver(self.step.system, petsc_options)
 
-    def basis(self, sketcher: Sketcher, mu_train: np.ndarray, settings: Settings) -> Basis:
-        basis = Basis(sketcher, keep=True)
+    def basis(self, sketcher: Sketcher, mu_train: np.ndarray, settings: Settings) -> FieldBasis:
+        basis = FieldBasis(sketcher, keep=True)
         basis.projection_name, basis.may_save_rows = "galerkin", True
         return basis
 

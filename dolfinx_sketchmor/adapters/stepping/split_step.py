@@ -1,5 +1,6 @@
 """The forms of one step, split and assembled. The time and the signals count as parameters."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
@@ -43,6 +44,7 @@ class SplitStep(SplitProblem):
     def __init__(self, given: Arguments) -> None:
         super().__init__(given)
         self._refuse_frozen_states()
+        self._warn_of_forgotten_states()
         self._check_separation()
         matrices = (self._splits.get(form) for form in (self._a, self._coupling))
         self.has_interpolated_matrices = any(split.factors for split in matrices if split)
@@ -141,6 +143,19 @@ class SplitStep(SplitProblem):
                     "change from step to step. Only L and the outputs may hold an earlier state, "
                     "and as that very Function: take its fields with ufl.split."
                 )
+
+    def _warn_of_forgotten_states(self) -> None:
+        varying, places = self.state.separator.translate.varying, self._states.places.values()
+        for form, _, _ in self._whole_load.pieces:
+            for function in form.coefficients():
+                is_data = function not in self._states and function not in varying
+                is_alike = is_data and any(place.holds(function) for place in places)
+                if is_alike and not largest(self.space.comm, function.x.array):
+                    warnings.warn(
+                        f"L has the Function {function.name!r}, which is zero and will stay so. If "
+                        "your loop changes it, name it in previous or in data; if not, remove it.",
+                        stacklevel=4,
+                    )
 
     def _check_separation(self) -> None:
         """The parts of L, at states without any symmetry, must add up to it."""

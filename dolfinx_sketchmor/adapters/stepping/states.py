@@ -86,6 +86,11 @@ class States:
             with reading(label(function)):
                 self.expressions[function] = self._checked(function, as_expression(value))
                 self._updates[function] = list(self._read(self.expressions[function]))
+        if not any(extract_type(own, classes.Argument) for own in self.expressions.values()):
+            raise ValueError(
+                "previous never takes the new solution, so no step would depend on the last. Write "
+                "the trial function for it, as in {u_n: u}."
+            )
         self.places: dict[fem.Function, Place] = {}
         while waiting := [own for own in self.functions if own not in self.places]:
             function = min(waiting, key=lambda own: not self._known_sources(own))

@@ -106,7 +106,7 @@ def _signs(stepping: Stepping, mu_train: np.ndarray) -> np.ndarray:
             raise NoBound(
                 f"{_ONLY_FOR}. Here the terms of L in the last state are not one Hermitian "
                 "semidefinite matrix times a positive number, as with Crank-Nicolson, an explicit "
-                f"term or a mass that changes. {_INSTEAD}."
+                f"term, a mass that changes, or both sides negated. {_INSTEAD}."
             )
     return signs
 

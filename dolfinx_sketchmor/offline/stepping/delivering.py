@@ -16,6 +16,7 @@ from .. import reserve
 from ..basis import Basis
 from ..method import Method, Step
 from .enrichment import first_vectors, group_of
+from .field_basis import FieldBasis
 from .model import LeanModels, finished_model
 from .problem import TimeProblem
 from .survey import Survey, error_measure, relative_residual
@@ -33,6 +34,7 @@ class DeliveringMethod(Method):
     """
 
     problem: TimeProblem
+    basis: FieldBasis
 
     def __post_init__(self) -> None:
         self.stops, self.solved, self.floor = [0], 0, 0.0
@@ -42,6 +44,7 @@ class DeliveringMethod(Method):
         super()._forget()
         self.stops = [stop for stop in self.stops if stop <= len(self.basis)]
         self._residuals, self._errors = (Survey(self.problem, self.mu_train) for _ in range(2))
+        self._was_cut = False
         self._settled: tuple[int, int] | None = None
         self._models: tuple[Any, LeanModels] | None = None
 
@@ -113,10 +116,15 @@ class DeliveringMethod(Method):
             sizes = sizes[first:]
         if sizes[0] != self.size:
             self.spare, self.worst = count - sizes[0], None
-        is_at_limit = self.size == allowed[-1] and self.stops[-1] >= self.limit
-        if is_done := is_met or is_at_limit or not can_grow:
+        if is_done := is_met or self._is_at_limit or not can_grow:
             self._settled = self.size, count
         return is_done
+
+    @property
+    def _is_at_limit(self) -> bool:
+        """Also if the next group of vectors would pass it."""
+        later = [stop for stop in self.stops if stop > self.size]
+        return self.size >= self.limit or bool(later and later[0] > self.limit) or self._was_cut
 
     def _meets_goal(self, size: int) -> bool:
         settings, stopping = self.settings, self.stopping
@@ -155,6 +163,7 @@ class DeliveringMethod(Method):
         has_estimates = self.asked_reserve != 0
         estimated = self._estimated(self.size) if has_estimates and len(self.basis) else 0.0
         self.stopping.estimated = min(estimated, 1e300) if has_estimates else None
+        self._was_cut = self._is_at_limit
         self._cut_reserve(self._width(self.size) - self.size)
         self.stops = [stop for stop in self.stops if stop <= len(self.basis)]
         self.is_complete, self._models = bool(self.floor), None

@@ -7,19 +7,19 @@ import numpy as np
 from ...online.parts import ModelParts
 from ...online.stepping.parts import TrajectoryParts
 from ...system.stepping.terms import Stepping
-from ..basis import Basis
+from .field_basis import FieldBasis
 
 # A mean over the steps needs fewer rows than a single residual does.
 _ESTIMATING_ROWS = 128
 _CHOOSING_ROWS = 64
 
 
-def _seed_coordinates(stepping: Stepping, basis: Basis) -> np.ndarray:
+def _seed_coordinates(stepping: Stepping, basis: FieldBasis) -> np.ndarray:
     """Those of the seeds' projections."""
-    if not len(stepping.seeds):
-        return np.empty((0, len(basis)), stepping.seeds.dtype)
-    sketches = basis.sketcher.embed(stepping.seeds, working_only=True)
-    return basis.system.comm.bcast(np.linalg.lstsq(basis.sketched.T, sketches.T)[0].T.copy())
+    found = np.zeros((len(stepping.seeds), len(basis)), stepping.seeds.dtype)
+    for field, mask in enumerate(basis.masks if len(found) else ()):
+        found += basis.rests(basis.sketcher.embed(stepping.seeds * mask), field)[0]
+    return basis.system.comm.bcast(found)
 
 
 def _with_reserve(step: ModelParts, size: int, width: int | None) -> ModelParts:
@@ -29,7 +29,7 @@ def _with_reserve(step: ModelParts, size: int, width: int | None) -> ModelParts:
 
 
 def finished_model(
-    stepping: Stepping, basis: Basis, step: ModelParts, size: int, has_reserve: bool
+    stepping: Stepping, basis: FieldBasis, step: ModelParts, size: int, has_reserve: bool
 ) -> TrajectoryParts:
     """From the `step` on the first vectors of the basis, of which `size` are delivered."""
     seeds = _seed_coordinates(stepping, basis)
@@ -41,7 +41,7 @@ def finished_model(
 class LeanModels:
     """Models without outputs on the first vectors of a basis, as it is now."""
 
-    def __init__(self, stepping: Stepping, basis: Basis) -> None:
+    def __init__(self, stepping: Stepping, basis: FieldBasis) -> None:
         self._scheme, self._basis, system = stepping.scheme, basis, basis.system
         self._seeds = _seed_coordinates(stepping, basis)
         self._step = ModelParts(

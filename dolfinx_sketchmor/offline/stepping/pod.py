@@ -13,7 +13,7 @@ from ..decomposition import PodSummary
 from ..method import Method
 from ..problem import Problem, Solver
 from ..settings import Settings
-from ..sketcher import NEGLIGIBLE, Sketcher
+from ..sketcher import Sketcher
 from .compression import Compressed
 from .enrichment import leading_modes
 from .pod_greedy import PodGreedy
@@ -87,9 +87,10 @@ class TrajectoryPod(PodGreedy):
         self._forget()
         self._add_first_vectors()
         size, scales = self._squares(0)[0], np.ones(len(self.pool))
-        request = NEGLIGIBLE * np.sqrt(size), _LEFT * settings.finest * np.sqrt(size)
         most = self.limit + (self.asked_reserve or self.limit // 2 + reserve.least_reserve(0))
-        modes = leading_modes(self.basis, self.pool, scales, *request)
+        modes = leading_modes(
+            self.basis, self.pool, scales, _LEFT * settings.finest * np.sqrt(size)
+        )
         self._add(modes, None, self._first_theta, most)
         errors = np.sqrt(self._tails() / (size or 1))
         self.history = [replace(step, error=errors[step.size]) for step in self.history]
@@ -97,20 +98,17 @@ class TrajectoryPod(PodGreedy):
 
     def _tails(self) -> np.ndarray:
         """The squares that each size of the basis leaves."""
-        sketches = np.vstack([own.sketches for own in self.pool])[:, : self.basis.sketcher.rows]
-        weights = np.sum(np.abs(sketches @ self.basis.sketched.conj().T) ** 2, axis=0)
+        found = (self.basis.rests(own.sketches, field)[0] for field, own in enumerate(self.pool))
+        weights = np.sum(np.abs(np.vstack(list(found))) ** 2, axis=0)
         tails = np.append(np.cumsum(weights[::-1])[::-1], 0) + self._squares(len(self.basis))[0]
         return self.problem.comm.bcast(tails)
 
     def _squares(self, size: int) -> tuple[float, float]:
         """Those that the first vectors leave, by the rows that chose them and by the others."""
         basis, lost = self.basis, sum(own.lost for own in self.pool)
-        sketches = np.split(
-            np.vstack([own.sketches for own in self.pool]), [basis.sketcher.rows], 1
-        )
-        weights = sketches[0] @ basis.sketched[:size].conj().T
-        pairs = zip(sketches, (basis.sketched, basis.checking), strict=True)
-        found = [lost + np.linalg.norm(own - weights @ rows[:size]) ** 2 for own, rows in pairs]
+        rests = [basis.rests(own.sketches, field, size)[1] for field, own in enumerate(self.pool)]
+        parts = np.split(np.vstack(rests), [basis.sketcher.rows], axis=1)
+        found = [lost + np.linalg.norm(part) ** 2 for part in parts]
         return self.problem.comm.bcast(tuple(map(float, found)))
 
     def _summary(self) -> PodSummary:

@@ -14,7 +14,7 @@ from ...system.stepping.solver import StepSolver
 from .. import reserve, sweep
 from ..greedy import Greedy
 from ..problem import Solver
-from ..sketcher import NEGLIGIBLE, Stream, seed_for
+from ..sketcher import Stream, seed_for
 from .delivering import DeliveringMethod
 from .enrichment import leading_modes, relative_size
 from .survey import FIRST_BATCH, indicator, relative_residual
@@ -113,7 +113,7 @@ class PodGreedy(DeliveringMethod):
         """Whether the trajectory had anything new."""
         basis, before = self.basis, len(self.basis)
         left = _LEFT * relative_size(basis, trial.modes, trial.scales)
-        modes = leading_modes(basis, trial.modes, trial.scales, NEGLIGIBLE * trial.size, left)
+        modes = leading_modes(basis, trial.modes, trial.scales, left)
         most = np.inf if self.settings.finest else self.limit + (self.asked_reserve or 0)
         self._add(modes, mu, trial.theta, most)
         if len(basis) == before and reserve.has_room(basis):
@@ -172,7 +172,7 @@ class PodGreedy(DeliveringMethod):
             rows = self.basis.sketcher.rows
             return [f"{subject} has missed its goal, as {rows} rows are full. Raise sketch_size."]
         found = super().doubts(subject)
-        if self._missed_goal(subject) and len(self.gains) > 1:
+        if self._missed_goal(subject) and self._is_at_limit and len(self.gains) > 1:
             found[0] += (
                 " It is trained to serve any signal; one that need not be replaced is cheaper as a "
                 "formula of t."

@@ -12,11 +12,11 @@ from ...online.stepping.parts import TrajectoryParts
 from ...online.stepping.scheme import Scheme
 from ...system.stepping.solver import StepSolver
 from ...system.stepping.trajectory import BLOCK, trajectory
-from ..basis import Basis
 from ..reserve import least_share
 from ..settings import Settings
 from ..sketcher import Sketcher
 from .compression import Compressed
+from .field_basis import FieldBasis
 from .problem import TimeProblem
 
 # What an iterative solver leaves adds up over the steps, and is larger in the norm than in ℓ₂.
@@ -44,7 +44,7 @@ class Trial(NamedTuple):
 
 def run_trial(
     problem: TimeProblem,
-    basis: Basis,
+    basis: FieldBasis,
     settings: Settings,
     solver: StepSolver,
     scheme: Scheme,
@@ -60,7 +60,7 @@ def run_trial(
     """
     rtol = float(np.clip(_SOLVER_SHARE * level / scheme.steps, _FINEST_RTOL, _LOOSEST_RTOL))
     sketcher, system, masks = basis.sketcher, problem.system, problem.fields.masks
-    rows, known = sketcher.rows, np.hstack([basis.sketched, basis.checking])
+    rows = sketcher.rows
     modes = [Compressed.empty(sketcher) for _ in masks]
     reduced = [replace(own, scheme=scheme).trajectory(mu[None], BLOCK) for own in models]
     full = trajectory(problem.stepping, scheme, mu, solver, rtol)
@@ -76,9 +76,8 @@ def run_trial(
             whole += (sketches := _embedded(sketcher, part, _RANK_SHARE * rtol))
             sizes[1 + field] += np.linalg.norm(sketches[:, :rows]) ** 2
             with sketcher.watch("compression"):
-                for _ in range(2):
-                    sketches -= (sketches[:, :rows] @ basis.sketched.conj().T) @ known
-                modes[field] = modes[field].joined(sketcher, part, sketches, cut, most)
+                _, rests = basis.rests(sketches, field)
+                modes[field] = modes[field].joined(sketcher, part, rests, cut, most)
         sizes[0] += np.linalg.norm(whole[:, :rows]) ** 2
         sizes[: len(grams)] += np.sum(gram_norms(grams, drive.fixed[0, :, 0]) ** 2, axis=1)
         for index, (_, slots) in enumerate(map(next, reduced)):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,8 @@ import numpy as np
 from ...formulas.coefficients import Coefficients
 from ...parameters.cells import as_numbers
 from ...parameters.names import FIXED, SELECTORS, Parameters
+
+_MARGIN = 1e-3
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,21 @@ class Inputs:
         points[..., mu.shape[1] : self.selectors[0].start] = values
         return points
 
+    def leaves_range(self, other: Inputs, read: Collection[int]) -> list[str]:
+        """The signals in these columns of a point that `other` takes beyond their trained range."""
+
+        def is_beyond(column: int) -> bool:
+            first, second = trained_range(self.values[:, column])
+            shares = (other.values[:, column] - first) / (second - first)
+            return bool((np.abs(shares - np.clip(shares.real, 0, 1)) > _MARGIN).any())
+
+        offset = len(self.parameters.labels)
+        return [
+            name
+            for name in self.replaceable
+            if any(offset + column in read and is_beyond(column) for column in self.columns(name))
+        ]
+
     def replaced(self, signals: Any) -> Inputs:
         """The same with the user's argument `signals`."""
         if not isinstance(signals, Mapping):
@@ -102,6 +119,8 @@ def signal_values(
 ) -> np.ndarray:
     """The user's values of one signal, with a flat row for each step."""
     argument = f"signals[{name!r}]"
+    if isinstance(given, np.ndarray) and given.dtype == bool:  # On and off.
+        given = 1.0 * given
     values = as_numbers(given, argument, dtype, [name])
     if values.shape != (steps, *shape) and (values.shape, shape) != ((steps,), (1,)):
         raise ValueError(
@@ -115,3 +134,12 @@ def signal_values(
             "values."
         )
     return values
+
+
+def trained_range(values: np.ndarray) -> tuple[complex, complex]:
+    """The ends of what training tries for an entry of a signal: two values that are far apart."""
+    first = values[np.abs(values - values[0]).argmax()]
+    second = values[np.abs(values - first).argmax()]
+    if first == second:
+        return first, 1.5 * first or 1.0
+    return (first, second) if abs(first) < abs(second) else (second, first)

@@ -70,7 +70,7 @@ class March:
         """The new solution for each coordinate of the states, and for each load term, as rows."""
         own, *others = (combine(weights, self._matrices) for weights in theta.swapaxes(0, 1))
         loads = np.broadcast_to(self._loads.T, (len(own), *self._loads.T.shape))
-        rows = solve_general(own, np.concatenate([*others, loads], axis=2)).swapaxes(1, 2)
+        rows = _solve(own, np.concatenate([*others, loads], axis=2)).swapaxes(1, 2)
         propagator, responses = np.split(rows, [len(others) * own.shape[1]], axis=1)
         return [np.negative(propagator, order="C"), responses]
 
@@ -82,12 +82,18 @@ class March:
             theta, alpha = (own[:, step % own.shape[1]] for own in (drive.theta, drive.alpha))
             rest = -images(self._matrices, theta[:, 1:], slots[:, step, 1:])
             loads = np.stack([forced[:, step], rest], axis=2)
-            solved = solve_general(combine(theta[:, 0], self._matrices), loads)
+            solved = _solve(combine(theta[:, 0], self._matrices), loads)
             slots[:, step, 0], forced[:, step] = solved.sum(axis=2), solved[..., 0]
             slots[:, step + 1, 1:] = alpha @ slots[:, step]
             if sources is not None:
                 slots[:, step + 1, 1:] += sources[:, step]
         return forced
+
+
+def _solve(matrices: np.ndarray, loads: np.ndarray) -> np.ndarray:
+    """With rows of one size, or the units of each equation would choose the pivots."""
+    scales = 1 / np.maximum(row_norms(matrices), 1e-150)[..., None]
+    return solve_general(scales * matrices, scales * loads)
 
 
 def _doubling_pays(count: int, length: int, width: int, size: int) -> bool:

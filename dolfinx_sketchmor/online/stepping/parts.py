@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ...formulas.coefficients import Coefficients
+from ...formulas.expressions import ordered_nodes
 from ...parameters.names import Parameters, TrainingRange
 from ..dense import chunks, row_norms
 from ..outputs import Output
@@ -77,7 +80,24 @@ class TrajectoryParts:
 
     def with_signals(self, signals: Mapping[str, Any] | None) -> TrajectoryParts:
         """The same with the user's argument `signals`."""
-        return self if signals is None else replace(self, scheme=self.scheme.with_signals(signals))
+        if signals is None:
+            return self
+        scheme = self.scheme.with_signals(signals)
+        for name in self.scheme.inputs.leaves_range(scheme.inputs, self._interpolated_columns):
+            warnings.warn(
+                f"signals[{name!r}] leaves the range that training has seen, and is in a factor "
+                "that is interpolated. The estimates may miss that error. Give TimeSteps values "
+                "that span the whole range, and train again.",
+                stacklevel=3,
+            )
+        return replace(self, scheme=scheme)
+
+    @cached_property
+    def _interpolated_columns(self) -> frozenset[int]:
+        outputs = (part for own in self.outputs.values() for part in (own, *own.rest))
+        lists = self.step.load, self.step.lifting, *(part.coefficients for part in outputs)
+        nodes = ordered_nodes(formula for own in lists for formula in own)
+        return Coefficients(node for node in nodes if node.op == "entry").columns
 
     @cached_property
     def _bytes_per_query(self) -> int:

@@ -11,6 +11,8 @@ from .scheme import Drive
 _LEAST_GAP = 1e-100
 # A stable scheme grows at most like the square of its steps, as a free body does.
 _MOST_GROWTH = 100
+# So soon after a load, growth may only be its passage to a field in other units.
+PROMPT_STEPS = 4
 _DOUBTFUL_GROWTH, _DOUBTFUL_ERROR = 30, 0.3
 
 
@@ -129,6 +131,8 @@ def blown_up(sizes: np.ndarray, forcing: np.ndarray, error: np.ndarray) -> np.nd
     """
     steps, peak, strongest = sizes.shape[1], sizes.max(axis=1), forcing.max(axis=1)
     onset = np.argmax(forcing >= 0.1 * strongest[:, None], axis=1)
+    is_prompt = np.arange(steps) < onset[:, None] + min(PROMPT_STEPS, steps // 4)
+    strongest = np.maximum(strongest, np.where(is_prompt, sizes, 0).max(axis=1))
     is_early = np.arange(steps) <= (onset[:, None] + steps) // 2
     early = np.maximum(np.where(is_early, sizes, 0).max(axis=1), strongest)
     is_doubtful = (peak > max(_DOUBTFUL_GROWTH, steps) * early) & (error > _DOUBTFUL_ERROR)

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from ...online.stepping.inputs import Inputs
+from ...online.stepping.inputs import Inputs, trained_range
 
 
 def excitations(inputs: Inputs, read: Collection[int]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -20,7 +20,7 @@ def excitations(inputs: Inputs, read: Collection[int]) -> Iterator[tuple[np.ndar
     rng, (steps, width) = np.random.default_rng(0), inputs.values.shape
     first = len(inputs.parameters.labels)
     columns = [i for name in inputs.replaceable for i in inputs.columns(name) if first + i in read]
-    low, high = np.array([_ends(values) for values in inputs.values.T]).T
+    low, high = np.array([trained_range(values) for values in inputs.values.T]).T
 
     def table(shares: np.ndarray) -> np.ndarray:
         values = inputs.values.copy()
@@ -34,12 +34,3 @@ def excitations(inputs: Inputs, read: Collection[int]) -> Iterator[tuple[np.ndar
             other = shares.copy()
             shares[:, column], other[:, column] = own, base
             yield table(shares), table(other)
-
-
-def _ends(values: np.ndarray) -> tuple[complex, complex]:
-    """Two values that are far apart; for real ones, the least and the greatest."""
-    first = values[np.abs(values - values[0]).argmax()]
-    second = values[np.abs(values - first).argmax()]
-    if first == second:
-        return first, 1.5 * first or 1.0
-    return (first, second) if abs(first) < abs(second) else (second, first)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from time_cases import CASES, WORLD, reduced
+from time_cases import CASES, WORLD, one_rank, reduced
 from time_loops import root_mean_square
 
 from dolfinx_sketchmor import ReducedModel, SketchedReducedBasis
@@ -10,6 +10,7 @@ from dolfinx_sketchmor import ReducedModel, SketchedReducedBasis
 pytestmark = [pytest.mark.in_turns, pytest.mark.slow, pytest.mark.parametrize("case", CASES)]
 
 
+@one_rank
 def test_errors_and_their_estimates_at_unseen_values(case):
     loop, rb = case(), reduced(case)
     assert rb.converged
@@ -34,6 +35,7 @@ def test_solve_full_and_validate_are_the_authors_loop(case):
     gap, norm, _ = loop.compare(rb, mu[0], solve=rb.solve_full)
     assert gap < 1e-10 * norm
     (error, norm, outputs), check = loop.compare(rb, mu[0]), rb.validate(mu)
+    assert error < 2e-4 * norm and 0.5 < check.evaluation.error_estimate[0] / error < 2
     assert check.errors[0] == pytest.approx(error, rel=1e-4)
     assert check.relative_errors[0] == pytest.approx(error / norm, rel=1e-4)
     assert check.residual_norms == pytest.approx(check.evaluation.residual_norm, rel=0.3)
@@ -43,6 +45,7 @@ def test_solve_full_and_validate_are_the_authors_loop(case):
     assert "estimate / true" in repr(check)
 
 
+@one_rank
 def test_gradients_are_those_of_the_authors_outputs(case):
     loop, mu = case(), case().sample(1, seed=3)[0]
     step = 1e-5 * np.cos(np.arange(len(mu))) * np.abs(mu)
@@ -80,6 +83,7 @@ def test_a_saved_reduction_answers_alike_and_trains_on(case, shared_tmp_path):
     assert again.converged and again.size > rb.size and error < 6e-5 * norm
 
 
+@one_rank
 def test_a_pod_meets_its_tolerance(case):
     loop = case()
     rb = SketchedReducedBasis(loop.forms, loop.sample(12), error_tol=1e-2, method="pod")

@@ -52,6 +52,7 @@ REFUSED = {
     "times is 30.*one finite real value": lambda h: {"times": 30},
     r"times is \[\]": lambda h: {"times": []},
     "time is a ndarray": lambda h: {"time": TIMES},
+    "previous never takes the new solution": lambda h: {"previous": {h.u_n: h.u_n}},
     "previous is empty": lambda h: {"previous": {}},
     "previous must map Functions": lambda h: {"previous": {h.u: h.u_n}},
     r"previous\[u_n\] is not a linear": lambda h: {"previous": {h.u_n: h.u * h.u_n}},
@@ -106,6 +107,12 @@ REFUSED = {
 def test_bad_forms(message):
     with pytest.raises(ValueError, match=message):
         forms(heat(), **REFUSED[message](heat()))
+
+
+def test_a_state_that_previous_forgets():
+    h = heat()
+    with pytest.warns(match="'other', which is zero and will stay so"):
+        forms(h, L=h.L - inner(h.other, h.v) * dx, signals={"p": (h.p, TIMES < 0.2)})
 
 
 @pytest.mark.complex_only
@@ -184,8 +191,10 @@ def test_the_users_own_loop_changes_nothing_but_is_noticed_if_it_came_first():
     try:
         np.testing.assert_array_equal(rb.solve_full(1)[-1].x.array, before)
         assert (h.u_n.x.array == 5).all() and (h.t.value, h.p.value) == (TIMES[-1], 7)
-        with pytest.warns(match="after a time loop.*'u_n' may hold the last state"):
+        with pytest.warns(match="after a time loop.*'u_n' may start from"):
             forms(h)
+        with pytest.warns(match="after a time loop"):
+            forms(h, initial={h.u_n: h.p * h.x[0]})
     finally:
         h.u_n.x.array[:], h.t.value, h.p.value = 0, 0, 0
 

@@ -12,7 +12,7 @@ from time_cases import DT, TIMES, constants, reduced
 from time_loops import Loop, root_mean_square
 from ufl import dx, grad, inner
 
-from dolfinx_sketchmor import SketchedReducedBasis, TimeSteps
+from dolfinx_sketchmor import ParametricForms, SketchedReducedBasis, TimeSteps
 
 STEPS = np.arange(len(TIMES))
 SIGNALS = {
@@ -80,6 +80,21 @@ def test_the_estimate_shows_a_signal_that_is_not_served():
     error, norm, _ = loop.compare(rb, [1.0], signals)
     assert error > 0.1 * norm
     assert 0.3 < rb.evaluate(1.0, signals=signals).error_estimate / error < 10
+
+
+def test_a_source_that_leaves_its_interpolated_path_warns():
+    V, u, v, x = cases.scalar()
+    u_n, (kappa, edge) = fem.Function(V), constants(V.mesh, 1, 0)
+    forms = ParametricForms(
+        (inner(u, v) / DT + kappa * inner(grad(u), grad(v))) * dx,
+        inner(u_n / DT + ufl.exp(-9 * (x[0] - edge) ** 2), v) * dx(degree=2),
+        {"kappa": kappa},
+        time=TimeSteps(TIMES, {u_n: u}, signals={"edge": (edge, TIMES)}),
+    )
+    rb = SketchedReducedBasis(forms, [0.5, 1, 2], error_tol=1e-3)
+    assert rb.validate(1, signals={"edge": TIMES[::-1]}).relative_errors < 1e-3
+    with pytest.warns(match=r"signals\['edge'\] leaves the range"):
+        rb.evaluate(1, signals={"edge": TIMES + 0.05})
 
 
 @pytest.mark.once
