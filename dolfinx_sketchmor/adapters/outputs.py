@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.analysis import extract_coefficients, extract_type
 
 from ..distributed.arrays import SCALAR
 from ..formulas.expressions import apply
@@ -148,7 +148,9 @@ class _OutputForms:
             form for form in entries_of(given) if not (is_list(given) and is_zero(form))
         ]
         numbers = {number for form in forms for number in checks.argument_numbers(name, form)}
-        self.states_used = {f for form in forms for f in form.coefficients() if f in (states or ())}
+        # A form's own list of them refuses the trial functions of two spaces.
+        functions = set().union(*map(extract_coefficients, forms))
+        self.states_used = {function for function in functions if function in (states or ())}
         self._states, self._selectors = states if self.states_used else None, selectors
         if self.states_used and not numbers:
             raise ValueError(
@@ -205,12 +207,10 @@ class _OutputForms:
 
     def _as_argument(self, unknown: Unknown, argument: ufl.Argument) -> Any:
         states, function = self._states, terminal_of(unknown.leaf)
-        is_state = states is not None and function in states
-        leaf = (
-            states.as_argument(unknown, argument)
-            if states and is_state
-            else with_terminal(unknown.leaf, argument)
-        )
+        if states and function in states:
+            leaf = states.as_argument(unknown, argument)
+        else:
+            leaf = with_terminal(unknown.leaf, argument)
         leaf = leaf(unknown.side) if unknown.side else leaf
         leaf = leaf if argument.number() else ufl.conj(leaf)
         return self._selectors[argument.number()][states.slot(function)] * leaf if states else leaf

@@ -1,6 +1,7 @@
 """Makes the space-time bound of `online.stepping.certificate`, or says why it does not hold."""
 
 from dataclasses import replace
+from math import ceil, gcd
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ...online.stability import GivenStability, Stability
 from ...online.stepping.certificate import TrajectoryCertificate, mass_scales
 from ...online.stepping.outputs import reads_states
 from ...online.stepping.parts import TrajectoryParts, all_points
+from ...online.stepping.scheme import Scheme
 from ...parameters.sets import spread
 from ...system.affine import AffineSystem
 from ...system.spectrum import require_slepc
@@ -33,7 +35,7 @@ from ..training import Training
 _ONLY_FOR = "The bound of Grepl and Patera is for backward Euler on a coercive problem"
 _INSTEAD = "Use error_estimate and validate() instead"
 _MOST_POINTS = 2000
-_CANCELLED = 1e-13
+_CANCELLED = 1e-11
 
 
 def certify_trajectories(
@@ -44,11 +46,7 @@ def certify_trajectories(
     system, scheme, basis = stepping.system, stepping.scheme, training.basis
     assert basis.kept is not None
     omega, epsilon = fresh_embedding(training, delta / scheme.steps, embedding, rows)
-    blocks = all_points(scheme, training.mu_train)
-    share = -(-len(training.mu_train) * scheme.steps // _MOST_POINTS)
-    points = np.vstack(
-        [own[:: share + (share > 1 and scheme.steps % share == 0)] for own in blocks]
-    )
+    points = _some_points(scheme, training.mu_train)
     stability, reason = None, NOT_CERTIFIED
     try:
         signs = _signs(stepping, training.mu_train)
@@ -92,6 +90,14 @@ def certify_trajectories(
     return parts, report, certificate_doubts(training, parts, eta_at)
 
 
+def _some_points(scheme: Scheme, mu_train: np.ndarray) -> np.ndarray:
+    """About `_MOST_POINTS` from all steps of all training points."""
+    stride = ceil(len(mu_train) * scheme.steps / _MOST_POINTS)
+    while gcd(stride, scheme.steps) > 1:  # Or it would keep meeting the same steps.
+        stride += 1
+    return np.vstack([block[::stride] for block in all_points(scheme, mu_train)])
+
+
 def _signs(stepping: Stepping, mu_train: np.ndarray) -> np.ndarray:
     """`TrajectoryCertificate.signs`, if the scheme is of the kind that the bound is for."""
     system, scheme = stepping.system, stepping.scheme
@@ -123,7 +129,7 @@ def _steady(stepping: Stepping) -> AffineSystem:
     # The mass cancels, up to round-off, in a term that is none of those.
     least = _CANCELLED * min(largest(system.comm, matrix.data) for matrix in matrices)
     terms = shorten(system.comm, terms, by_tensors=False)
-    terms = [term for term in terms if largest(system.comm, term.values.data) > 100 * least]
+    terms = [term for term in terms if largest(system.comm, term.values.data) > least]
     if not terms:
         raise NoBound(f"{_ONLY_FOR}, and this one has nothing but its time derivative. {_INSTEAD}.")
     signs = tuple(term.sign for term in terms)

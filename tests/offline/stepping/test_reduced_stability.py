@@ -75,7 +75,10 @@ def wave_in_blocks(stiffness, density):
     def update(*values):
         u_n.x.array[:], p_n.x.array[:] = values
 
-    options = {"time": TimeSteps(step * np.arange(1, 41), {u_n: u, p_n: p})}
+    options = {
+        "time": TimeSteps(step * np.arange(1, 41), {u_n: u, p_n: p}),
+        "outputs": {"work": inner(u - u_n, p) * dx},
+    }
     L = [first + second for first, second in rows(u_n, p_n, -half)]
     return Loop(rows(u, p, half), L, {"c": c}, 0.9, 1.1, options, update=update)
 
@@ -87,6 +90,13 @@ def test_the_units_of_each_equation_do_not_matter():
     assert rb.converged and errors(rb.solve(1)[-1], expected).max() < 1e-3
     with pytest.warns(match="reached max_size=7"):
         assert SketchedReducedBasis(loop.forms, [1, 1.1], error_tol=1e-4, max_size=7).size < 8
+
+
+def test_an_output_may_join_a_state_and_the_trial_functions_of_two_spaces():
+    loop = wave_in_blocks(2.5e11, 1)
+    rb = SketchedReducedBasis(loop.forms, loop.sample(9), error_tol=1e-4)
+    expected = loop.outputs([1.0])["work"]
+    assert rb.evaluate(1).outputs["work"] == pytest.approx(expected, abs=1e-3 * abs(expected).max())
 
 
 def test_a_kinetic_energy_keeps_its_digits_at_very_short_steps():
