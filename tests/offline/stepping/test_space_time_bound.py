@@ -16,14 +16,18 @@ from dolfinx_sketchmor import ReducedModel, SketchedReducedBasis, TimeSteps
 
 pytestmark = pytest.mark.slow
 
+EVEN, GROWING = DT + 0 * TIMES, np.geomspace(0.01, 0.04, 30)
 
-def heat(theta=1.0, lengths=DT + 0 * TIMES, stability=None):
+
+def heat(theta=1.0, lengths=EVEN, stability=None, times_dt=False, swelling=None):
     """The θ-scheme, in the norm of the gradient, for which κ + 1/10 is the coercivity constant."""
     V, u, v, x = cases.scalar()
     u_n, (kappa, dt) = fem.Function(V), constants(V.mesh, 1, DT)
     u_n.interpolate(lambda x: 1.0 * (x[0] < 0.5))
     mean = theta * u + (1 - theta) * u_n
-    form = inner(u - u_n, v) / dt + (kappa + 0.1) * inner(grad(mean), grad(v)) - inner(x[1], v)
+    rate = inner(u - u_n, v) * (1 / dt + swelling * x[0] if swelling else 1 / dt)
+    form = rate + (kappa + 0.1) * inner(grad(mean), grad(v)) - inner(x[1], v)
+    form = dt * form if times_dt else form
     options = {
         "bcs": [fem.dirichletbc(fem.Function(V), boundary_dofs(V, cases.left))],
         "inner_product": "h1_semi",
@@ -54,9 +58,7 @@ def test_the_bound_holds_with_signals_after_a_cut_and_in_a_file(shared_tmp_path)
             assert gap < answer.output_bounds[name] < np.inf
 
 
-@pytest.mark.parametrize(
-    "lengths", [DT + 0 * TIMES, np.geomspace(0.01, 0.04, 30)], ids=["even", "growing"]
-)
+@pytest.mark.parametrize("lengths", [EVEN, GROWING], ids=["even", "growing"])
 @pytest.mark.parametrize("stability", [None, 1.0])
 def test_the_bound_is_the_theorems(lengths, stability):
     loop = heat(lengths=lengths, stability=stability)
@@ -67,6 +69,17 @@ def test_the_bound_is_the_theorems(lengths, stability):
     if np.ptp(lengths) == 0:
         theorem = check.residual_norms / np.array([0.3, 1.6]) / np.sqrt(1 - epsilon)
         assert check.evaluation.error_bound == pytest.approx(theorem, rel=0.05)
+
+
+def test_the_bound_is_the_same_with_each_step_multiplied_by_its_length():
+    bounds = []
+    for times_dt in (False, True):
+        rb = SketchedReducedBasis(
+            heat(lengths=GROWING, times_dt=times_dt).forms, [1], tol=0, max_size=3
+        )
+        rb.certify(1e-2, sketch_size=4000)
+        bounds.append(rb.evaluate(1).error_bound)
+    assert bounds[0] == pytest.approx(bounds[1], rel=1e-3)
 
 
 def test_a_false_stability_is_refuted():
@@ -85,11 +98,12 @@ def insulated():
     ("case", "cause"),
     [
         (lambda: heat(theta=0.5), "backward Euler.*Crank-Nicolson"),
+        (lambda: heat(lengths=GROWING, swelling=9), "backward Euler.*a mass that changes"),
         (cases.newmark, r"backward Euler.*previous is not \{u_n: u\}"),
         (cases.bdf2, "not separable"),
         (insulated, "less the terms of the last state.*not coercive"),
     ],
-    ids=["crank-nicolson", "newmark", "interpolated", "insulated"],
+    ids=["crank-nicolson", "changing mass", "newmark", "interpolated", "insulated"],
 )
 def test_other_problems_are_told_why_not(case, cause):
     loop = case()

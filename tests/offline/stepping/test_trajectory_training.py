@@ -23,12 +23,13 @@ from dolfinx_sketchmor.solvers.summed_matrix import SummedMatrix
 from dolfinx_sketchmor.system.stepping.solver import StepSolver
 
 
-def heat(domain=None, steps=20):
+def heat(domain=None, steps=20, lengths=None):
     V = fem.functionspace(domain or cases.square(), ("Lagrange", 1))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
     u_n, (kappa, dt) = fem.Function(V), constants(V.mesh, [1, 1], 1 / steps)
     a = inner(u, v) + dt * (kappa[0] + kappa[1] * x[0] ** 2) * inner(grad(u), grad(v))
-    options = {"time": TimeSteps(np.arange(1, steps + 1) / steps, {u_n: u})}
+    signals = None if lengths is None else {"dt": (dt, lengths)}
+    options = {"time": TimeSteps(np.arange(1, steps + 1) / steps, {u_n: u}, signals=signals)}
     L = inner(u_n, v) * dx + dt * inner(x[0] * x[1], v) * ufl.ds
     return Loop(a * dx, L, {"kappa": kappa}, 0.1, 2, options, update=cases.shift(u_n))
 
@@ -148,6 +149,15 @@ def test_an_iterative_solver_skips_steps_and_loses_no_accuracy(
     assert 5 * trajectories[0] < solves < 100 * trajectories[0]
     error, norm, _ = loop.compare(rb, mu := rb.mu_train.mean(axis=0))
     assert error < 2e-4 * norm and 0.5 < rb.evaluate(mu).error_estimate / error < 2
+    assert loop.compare(rb, mu, solve=rb.solve_full)[0] < 1e-8 * norm
+
+
+def test_an_iterative_solver_forgets_its_steps_when_the_matrix_changes():
+    loop = heat(lengths=np.repeat([0.02, 0.08], 10))
+    rb = train(loop, error_tol=1e-4, petsc_options={"ksp_type": "cg", "pc_type": "jacobi"})
+    mu = rb.mu_train.mean(axis=0)
+    error, norm, _ = loop.compare(rb, mu)
+    assert error < 2e-4 * norm
     assert loop.compare(rb, mu, solve=rb.solve_full)[0] < 1e-8 * norm
 
 
