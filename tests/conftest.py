@@ -77,7 +77,7 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(config, items):
     for item in items:
         if item.path.parent.name in NUMPY_ONLY:
-            item.add_marker(pytest.mark.any_build)
+            item.add_marker(pytest.mark.once)
     quick = config.getoption("quick")
     for item in items:
         if quick and not is_quick(item):

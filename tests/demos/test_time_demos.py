@@ -5,7 +5,7 @@ import pytest
 
 DEMOS = Path(__file__).resolve().parents[2] / "demos"
 
-pytestmark = pytest.mark.any_build
+pytestmark = pytest.mark.once
 
 
 @pytest.mark.parametrize(
