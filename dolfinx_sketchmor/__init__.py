@@ -1,4 +1,4 @@
-"""Model order reduction of parametric linear PDEs by random sketching, for DOLFINx.
+"""Model order reduction of parametric PDEs by random sketching, for DOLFINx.
 
 Names are imported on first use, so a stored model loads where only NumPy and SciPy are installed.
 """
@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from . import embeddings, plotting
     from .adapters.dirichlet import DirichletProfile
     from .adapters.forms import ParametricForms
+    from .adapters.nonlinear.forms import NonlinearForms
     from .adapters.points import PointLoad, PointValue
     from .adapters.stepping.time_steps import TimeSteps
     from .adapters.varying.piecewise import Piecewise
@@ -26,6 +27,7 @@ __all__ = [
     "DirichletProfile",
     "Evaluation",
     "LogUniform",
+    "NonlinearForms",
     "ParameterRanges",
     "ParametricForms",
     "Piecewise",
@@ -45,6 +47,7 @@ _MODULES = {
     "DirichletProfile": "adapters.dirichlet",
     "Evaluation": "online.evaluation",
     "LogUniform": "parameters.sampling",
+    "NonlinearForms": "adapters.nonlinear.forms",
     "ParameterRanges": "parameters.sampling",
     "ParametricForms": "adapters.forms",
     "Piecewise": "adapters.varying.piecewise",

@@ -83,10 +83,10 @@ def own_vectors(problem: Problem, basis: Any, method: str) -> list[np.ndarray]:
     require_same_on_all_ranks(comm, "The length of basis", basis is None, "Pass one list on all.")
     if basis is None:
         return []
-    if problem.has_time_steps:
+    if problem.has_time_steps or problem.is_nonlinear:
         raise ValueError(
-            "basis is given, but the forms have time steps, for which training must choose a basis "
-            "that is stable. Leave it out."
+            f"basis is given, but the forms {'are nonlinear' if problem.is_nonlinear else 'have time steps'}"
+            ", for which training must choose a basis that is stable. Leave it out."
         )
     if method != "greedy":
         raise ValueError(

@@ -12,6 +12,7 @@ import numpy as np
 
 from . import arguments
 from .adapters.forms import ParametricForms, problem_of, with_problem
+from .adapters.nonlinear.forms import NonlinearForms
 from .distributed.progress_bars import showing_progress
 from .distributed.ranks import blas_threads, collectively, require_same_on_all_ranks, thread_count
 from .offline.certify import Certification
@@ -93,7 +94,7 @@ class SketchedReducedBasis:
 
     def __init__(
         self,
-        forms: ParametricForms,
+        forms: ParametricForms | NonlinearForms,
         mu_train: Any,
         *,
         error_tol: float | None = None,
@@ -174,7 +175,7 @@ class SketchedReducedBasis:
         return blas_threads(thread_count(self._training.problem.comm))
 
     @property
-    def forms(self) -> ParametricForms:
+    def forms(self) -> ParametricForms | NonlinearForms:
         """The forms that were reduced: what `ParametricForms.fitted` gives for the training set."""
         return self._forms
 
@@ -404,7 +405,9 @@ class SketchedReducedBasis:
         folders.save(path, self._training, self._parts)
 
     @classmethod
-    def load(cls, folder: PathLike, forms: ParametricForms) -> SketchedReducedBasis:
+    def load(
+        cls, folder: PathLike, forms: ParametricForms | NonlinearForms
+    ) -> SketchedReducedBasis:
         """Read what `save` or a checkpoint wrote, on any number of ranks.
 
         Raises:

@@ -70,6 +70,7 @@ class BoundaryData:
 
     def __init__(self, bcs: list[Any], space: Space, state: State, data: ReadData) -> None:
         self._space, self._state, self._translate = space, state, state.separator.translate
+        self.comm = space.comm
         self.terminals: set[Any] = set()
         self.profiles: list[Interpolated] = []
         self._in_profiles: set[Any] = set()

@@ -36,7 +36,24 @@ from .stepping.time_steps import TimeSteps
 from .varying.piecewise import Piecewise
 
 
-class ParametricForms:
+class Forms:
+    """What `ParametricForms` and `NonlinearForms` have in common."""
+
+    _problem: Any
+
+    @property
+    def function_space(self) -> fem.FunctionSpace | list[fem.FunctionSpace]:
+        """The space of the solutions, or that of each block."""
+        space = self._problem.space
+        return [block.V for block in space.shown] if space.is_blocked else space.blocks[0].V
+
+    @property
+    def parameters(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each parameter, in the order of the flat vector."""
+        return dict(self._problem.parameters.shapes)
+
+
+class ParametricForms(Forms):
     """The problem a(u, v; μ) = L(v; μ), split into affine sums Σ θᵢ(μ) Aᵢ.
 
     The split works on the UFL expressions, and is then checked against DOLFINx's own assembly.
@@ -111,17 +128,6 @@ class ParametricForms:
         self._norm = str(split.norm)
 
     @property
-    def function_space(self) -> fem.FunctionSpace | list[fem.FunctionSpace]:
-        """The space of the solutions, or that of each block."""
-        space = self._problem.space
-        return [block.V for block in space.shown] if space.is_blocked else space.blocks[0].V
-
-    @property
-    def parameters(self) -> dict[str, tuple[int, ...]]:
-        """The shape of each parameter, in the order of the flat vector."""
-        return dict(self._problem.parameters.shapes)
-
-    @property
     def operator(self) -> AffineSum:
         """The terms of `a`, with zero rows and columns at the Dirichlet dofs."""
         return self._problem.step.system.operator
@@ -190,14 +196,15 @@ class ParametricForms:
 
 def problem_of(forms: Any) -> Problem:
     """What the rest of the package may know of the user's argument `forms`."""
-    if not isinstance(forms, ParametricForms):
+    if not isinstance(forms, Forms):
         raise ValueError(
-            f"forms is a {type(forms).__name__}. Pass ParametricForms(a, L, parameters) first."
+            f"forms is a {type(forms).__name__}. Pass ParametricForms(a, L, parameters) first, or "
+            "NonlinearForms(F, u, parameters)."
         )
     return forms._problem
 
 
-def with_problem(forms: Any, problem: Problem) -> ParametricForms:
+def with_problem(forms: Any, problem: Problem) -> Any:
     """The forms that show a problem which came from `forms`, such as a fitted one."""
     if problem is not forms._problem:
         forms = copy.copy(forms)

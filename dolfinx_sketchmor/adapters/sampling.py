@@ -87,9 +87,7 @@ class Sampler:
         fields, x = self._on_side(parts[0], region, sides[:, 0])
         if parts[1]:
             more, other = self._on_side(parts[1], region, sides[:, 1])
-            # Two cells may count the points of their facet in different orders.
-            nearest = np.linalg.norm(x[:, :, None] - other[:, None], axis=3).argmin(axis=2)
-            fields += np.take_along_axis(more, nearest[..., None], axis=1)
+            fields += np.take_along_axis(more, nearest_points(x, other)[..., None], axis=1)
         return fields, x
 
     def _on_side(
@@ -97,7 +95,7 @@ class Sampler:
     ) -> tuple[np.ndarray, np.ndarray]:
         parts = [part for part, _ in keys]
         vector = ufl.as_vector([*parts, *ufl.SpatialCoordinate(region.mesh)])
-        evaluate = _evaluator(vector, region, self._meshes)
+        evaluate = evaluator(vector, region, self._meshes)
         varying = [f for f in extract_coefficients(vector) if f in self._expanded]
         own = [function.x.array.copy() for function in varying]
         try:
@@ -117,6 +115,11 @@ class Sampler:
         return fields, values[:, :, len(parts) :].real
 
 
+def nearest_points(x: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Where each point of an entity is among the `other`: two cells may count them differently."""
+    return np.linalg.norm(x[:, :, None] - other[:, None], axis=3).argmin(axis=2)
+
+
 def _is_at_vertices(region: Region) -> bool:
     kind = region.integral_type
     return kind == "vertex" or (kind != "cell" and region.mesh.topology.dim == 1)
@@ -132,23 +135,40 @@ def require_samples(scalars: Sequence[Expr], text: str, region: Region) -> None:
         )
 
 
-def _evaluator(vector: Expr, region: Region, meshes: Meshes) -> Callable[[np.ndarray], Any]:
-    """A function of pairs of a cell and its local entity."""
-    mesh, maps, cell = region.mesh, meshes.entity_maps, region.mesh.basix_cell()
-    if _is_at_vertices(region):
-        corners = CompiledExpression(vector, basix.geometry(cell), mesh, maps)
-        return lambda pairs: corners.at(pairs[:, 0])[np.arange(len(pairs)), pairs[:, 1], None]
-    on_cells = region.integral_type == "cell"
-    cell = cell if on_cells else basix.cell.subentity_types(cell)[-2][0]
-    expression = CompiledExpression(vector, _points(cell, region), mesh, maps)
-    return lambda pairs: expression.at(pairs[:, 0] if on_cells else pairs)
+def evaluator(vector: Expr, region: Region, meshes: Meshes) -> Callable[[np.ndarray], Any]:
+    """Its values at the quadrature points, as a function of pairs of a cell and its local entity."""
+    mesh, maps = region.mesh, meshes.entity_maps
+    if not _is_at_vertices(region):
+        expression = CompiledExpression(vector, _rule(region)[0], mesh, maps)
+        return lambda pairs: expression.at(pairs[:, 0] if region.integral_type == "cell" else pairs)
+    versions = [vector]
+    if extract_type(vector, ufl.FacetNormal):  # It points backwards at a line's first vertex.
+        tangent = ufl.Jacobian(mesh)[:, 0]
+        tangent = tangent / ufl.sqrt(ufl.dot(tangent, tangent))
+        versions = [ufl.replace(vector, {ufl.FacetNormal(mesh): s * tangent}) for s in (-1, 1)]
+    corners = basix.geometry(mesh.basix_cell())
+    compiled = [CompiledExpression(own, corners, mesh, maps) for own in versions]
+
+    def at(pairs: np.ndarray) -> np.ndarray:
+        values = np.array([own.at(pairs[:, 0]) for own in compiled])
+        return values[pairs[:, 1] % len(values), np.arange(len(pairs)), pairs[:, 1], None]
+
+    return at
 
 
-def _points(cell: basix.CellType, region: Region) -> np.ndarray:
-    rule = region.metadata.get("quadrature_rule", "default")
+def quadrature_weights(region: Region) -> np.ndarray:
+    """Those of the points on the reference cell or facet."""
+    return np.ones(1) if _is_at_vertices(region) else _rule(region)[1]
+
+
+def _rule(region: Region) -> tuple[np.ndarray, np.ndarray]:
+    cell, given = region.mesh.basix_cell(), region.metadata
+    cell = cell if region.integral_type == "cell" else basix.cell.subentity_types(cell)[-2][0]
+    rule = given.get("quadrature_rule", "default")
     if rule == "custom":
-        return np.asarray(region.metadata["quadrature_points"])
+        return np.asarray(given["quadrature_points"]), np.asarray(given.get("quadrature_weights"))
     if rule == "vertex":
-        return basix.geometry(cell)
-    degree, kind = region.metadata["quadrature_degree"], basix.quadrature.string_to_type(rule)
-    return basix.make_quadrature(cell, degree, kind, region.polyset)[0]
+        corners = basix.geometry(cell)
+        return corners, np.full(len(corners), basix.cell.volume(cell) / len(corners))
+    kind = basix.quadrature.string_to_type(rule)
+    return basix.make_quadrature(cell, given["quadrature_degree"], kind, region.polyset)

@@ -39,7 +39,7 @@ from .split_form import Joining, SplitForm
 from .splitting.scalarize import lowered
 from .splitting.separate import MAX_TERMS
 from .splitting.translate import Dependence
-from .state import State, data_label
+from .state import State
 from .varying.function import Interpolated
 
 
@@ -200,17 +200,7 @@ class SplitProblem:
         return self.state.reached_from(direct)
 
     def _require_all_used(self) -> None:
-        used = self._used()
-        if unused := [data_label(function) for function in self.state.data if function not in used]:
-            raise ValueError(
-                f"{unused[0]} is a Function that a, L, bcs and outputs do not use. Remove it, or "
-                "build the forms from this very Function."
-            )
-        if unused := [name for name, item in self.constants.by_name.items() if item not in used]:
-            raise ValueError(
-                f"parameters declares {unused}, which a, L, bcs and outputs do not use. Remove "
-                "them, or build the forms from these very Constants and not from their values."
-            )
+        self.state.require_used(self._used(), "a, L")
 
     def separable_system(self) -> AffineSystem:
         """The system, if nothing is left to interpolate."""

@@ -68,6 +68,19 @@ class State:
             found |= terminals_of(value) if function in found else set()
         return found | {own.constant for own in self.constants.materials if own.function in found}
 
+    def require_used(self, used: set[Any], forms: str) -> None:
+        """Refuse data and parameters that are not `used`: by the `forms` and all else."""
+        if unused := [data_label(function) for function in self.data if function not in used]:
+            raise ValueError(
+                f"{unused[0]} is a Function that {forms}, bcs and outputs do not use. Remove it, or "
+                "build the forms from this very Function."
+            )
+        if unused := [name for name, item in self.constants.by_name.items() if item not in used]:
+            raise ValueError(
+                f"parameters declares {unused}, which {forms}, bcs and outputs do not use. Remove "
+                "them, or build the forms from these very Constants and not from their values."
+            )
+
     @contextmanager
     def at(self, mu: np.ndarray, moved: bool = True) -> Iterator[None]:
         """Give everything its value for `mu`, and its own again afterwards."""

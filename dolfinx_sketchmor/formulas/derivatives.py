@@ -1,7 +1,7 @@
 """Derivatives of coefficients along the real direction of one parameter."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 from .expressions import ONE, ZERO, Expression, apply, fold
 
@@ -32,10 +32,15 @@ _PIECEWISE_CONSTANT = {"less", "less_equal", "equal", "and", "or", "not"}
 
 def differentiate(expressions: Iterable[Expression], index: int) -> list[Expression]:
     """The derivatives with respect to entry `index` of the flat parameter vector."""
+    return along(expressions, {index: ONE})
+
+
+def along(expressions: Iterable[Expression], rates: Mapping[int, Expression]) -> list[Expression]:
+    """The derivatives when these entries change at these rates, and the others stay."""
 
     def visit(node: Expression, slopes: list[Expression]) -> Expression:
         if node.op == "parameter":
-            return ONE if node.value[0] == index else ZERO
+            return rates.get(node.value[0], ZERO)
         if node.op in _PIECEWISE_CONSTANT or all(slope is ZERO for slope in slopes):
             return ZERO
         return _derivative(node, slopes)

@@ -120,6 +120,7 @@ class Problem(Protocol):
     fit: tuple[np.ndarray, float] | None = None
     is_shortened: bool = False
     has_time_steps: bool = False
+    is_nonlinear: bool = False
     certify: Callable[..., tuple[Any, Any, list[str]]]
 
     @property

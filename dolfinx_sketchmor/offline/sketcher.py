@@ -34,6 +34,7 @@ class Stream(IntEnum):
     GAMMA = 2
     CERTIFICATE = 3
     BETWEEN = 4
+    QUADRATURE = 5
 
 
 def seed_for(seed: int, stream: Stream, *more: int) -> np.random.SeedSequence:
@@ -151,7 +152,7 @@ class Sketcher:
         """Θ R⁻¹ Aᵢ u for a block of vectors."""
         matrices = self.system.operator.tensors
         result = np.empty((len(block), len(matrices), self.total_rows), SCALAR)
-        step = max(1, _COLUMNS // len(matrices))
+        step = max(1, _COLUMNS // max(len(matrices), 1))
         for own in (slice(start, start + step) for start in range(0, len(block), step)):
             for terms in (slice(i, i + _COLUMNS) for i in range(0, len(matrices), _COLUMNS)):
                 images = multiply(matrices[terms], block[own])

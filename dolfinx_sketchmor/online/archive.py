@@ -4,6 +4,7 @@ docs/formats.md describes it. Reading executes nothing, and compares every decla
 file before it takes memory.
 """
 
+import copy
 import io
 import json
 import math
@@ -199,6 +200,13 @@ class Archive:
 
     def __contains__(self, name: str) -> bool:
         return name != _HEADER and name in self._members
+
+    def within(self, prefix: str) -> "Archive":
+        """The arrays whose names begin with `prefix`, under the rest of their names."""
+        other, members = copy.copy(self), self._members.items()
+        own = {name.removeprefix(prefix): info for name, info in members if name.startswith(prefix)}
+        vars(other).update(_members=own)
+        return other
 
     def array(
         self, name: str, shape: tuple[int | None, ...], kind: str = "number", finite: bool = True

@@ -34,7 +34,8 @@ class Evaluation:
         relative_error_estimate: The same, divided by the norm of the solution.
         output_error_estimates: An estimate of each output's absolute error, by name, or ``None``
             like `error_estimate`.
-        converged: False where a trajectory blows up. Its estimates and bounds are infinite.
+        converged: False where a trajectory blows up, or where Newton's method fails. Estimates and
+            bounds are infinite there, and the answers of a nonlinear model are NaN.
     """
 
     coefficients: np.ndarray

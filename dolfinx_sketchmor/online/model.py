@@ -85,7 +85,7 @@ class ReducedModel:
         if parts.step.cuts:
             _warn_if_on_a_cut(parts, batch)
         if "converged" in results:
-            _warn_if_blown_up(parts, batch, results["converged"])
+            _warn_if_failed(parts, batch, results["converged"])
         if (error := results.get("interpolation_error")) is not None:
             _warn_if_badly_interpolated(parts, error, results["relative_residual"])
         if single:
@@ -138,8 +138,8 @@ class ReducedModel:
         for rows in parts.chunks(len(batch), batch.shape[1]) if len(batch) else ():
             for name, values in parts.gradients(batch[rows]).items():
                 gradients[name][rows] = values
-        if parts.answer_axes:
-            _warn_if_blown_up(parts, batch, _in_chunks(parts, batch, False)["converged"])
+        if parts.failure:
+            _warn_if_failed(parts, batch, _in_chunks(parts, batch, False)["converged"])
         return {name: values[0] if single else values for name, values in gradients.items()}
 
     def truncate(self, size: int, *, reserve: int | None = None) -> ReducedModel:
@@ -158,7 +158,7 @@ class ReducedModel:
     def to_pymor(self) -> Any:
         """The same model as a ``pymor.models.interface.Model``. Needs the ``pymor`` extra."""
         if not isinstance(self._parts, ModelParts):
-            raise ValueError("to_pymor exports stationary models only. Use evaluate for this one.")
+            raise ValueError("to_pymor exports stationary linear models only. Use evaluate.")
         from .pymor_export import export
 
         return export(self, self._parts)
@@ -229,20 +229,20 @@ def _warn_if_on_a_cut(parts: Parts, batch: np.ndarray) -> None:
             )
 
 
-def _warn_if_blown_up(parts: Parts, batch: np.ndarray, converged: np.ndarray) -> None:
-    if not converged.all():
+def _warn_if_failed(parts: Parts, batch: np.ndarray, converged: np.ndarray) -> None:
+    if parts.failure and not converged.all():
+        event, remedy = parts.failure
         warnings.warn(
-            f"The trajectory blows up at {np.sum(~converged)} of {len(batch)} values of mu, first "
+            f"{event} at {np.sum(~converged)} of {len(batch)} values of mu, first "
             f"{parts.parameters.describe(batch[converged.argmin()])}; converged is False there. "
-            "If solve_full does so too, the problem or the scheme is unstable: shorten the step. "
-            "If not, extend the training set there.",
+            f"If solve_full does so too, {remedy}. If not, extend the training set there.",
             stacklevel=3,
         )
 
 
 def _warn_if_badly_interpolated(parts: Parts, error: np.ndarray, residual: np.ndarray) -> None:
     expected = DOUBTFUL_INTERPOLATION * parts.step.interpolation_tolerance
-    if not np.all(error <= np.maximum(residual, expected)):
+    if not np.all(error <= np.fmax(residual, expected)):
         warnings.warn(
             "A factor that mixes parameters and space, such as exp(k*x[0]), is interpolated "
             f"to only {np.max(error):.1e} at some values of mu. relative_residual does not "

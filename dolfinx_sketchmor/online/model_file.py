@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 
 from .archive import Archive, archive_bytes, read_archive, read_bytes, write_archive
+from .nonlinear.packing import pack_nonlinear, unpack_nonlinear
+from .nonlinear.parts import NonlinearParts
 from .packing import pack_parts, unpack_parts
 from .parts import ModelParts
 from .stepping.packing import pack_trajectory, unpack_trajectory
 from .stepping.parts import TrajectoryParts
 
 KIND = "model"
-VERSION = 5
+VERSION = 6
 
-Parts = ModelParts | TrajectoryParts
+Parts = ModelParts | TrajectoryParts | NonlinearParts
 
 
 def write_model(path: str | os.PathLike[str], parts: Parts) -> None:
@@ -52,9 +54,13 @@ def _unpacked(archive: Archive) -> Parts:
 
 def pack_model(parts: Parts) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays of a model."""
+    if isinstance(parts, NonlinearParts):
+        return pack_nonlinear(parts)
     return pack_trajectory(parts) if isinstance(parts, TrajectoryParts) else pack_parts(parts)
 
 
 def unpack_model(archive: Archive, header: dict[str, Any]) -> Parts:
     """The inverse of `pack_model`."""
+    if "nonlinear" in header:
+        return unpack_nonlinear(archive, header)
     return (unpack_trajectory if "time" in header else unpack_parts)(archive, header)

@@ -65,14 +65,26 @@ class Packer:
         return entry | {"stability": stability.name}
 
 
+def pack_names(parameters: Parameters) -> dict[str, Any]:
+    """Their entries of a header."""
+    shapes = [[name, list(shape)] for name, shape in parameters.shapes.items()]
+    return {"parameters": shapes, "scalar_type": parameters.dtype.name}
+
+
+def pack_conditions(conditions: Conditions) -> dict[str, Any]:
+    """Likewise, if there are any."""
+    messages = [[*own[1:]] for own in conditions]
+    entry = {"formulas": conditions.formulas.to_json(), "messages": messages}
+    return {"conditions": entry} if conditions else {}
+
+
 def pack_parts(parts: ModelParts) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays of a model."""
     arrays, widest = {"load_scales": parts.load_scales}, parts.wider or parts
     packer = Packer(arrays)
     put, put_projection = packer.put, packer.projection
     header: dict[str, Any] = {
-        "parameters": [[name, list(shape)] for name, shape in parts.parameters.shapes.items()],
-        "scalar_type": parts.parameters.dtype.name,
+        **pack_names(parts.parameters),
         "size": parts.size,
         "reserve": parts.reserve if parts.wider else None,
         **{name: getattr(parts, name).to_json() for name in _COEFFICIENT_LISTS},
@@ -82,13 +94,8 @@ def pack_parts(parts: ModelParts) -> tuple[dict[str, Any], dict[str, np.ndarray]
         "certificate": None,
         "why_no_bounds": parts.why_no_bounds,
         "notes": list(parts.notes.items()),
+        **pack_conditions(parts.conditions),
     }
-    if conditions := parts.conditions:
-        formulas = conditions.formulas.to_json()
-        header["conditions"] = {
-            "formulas": formulas,
-            "messages": [[*own[1:]] for own in conditions],
-        }
     put("estimator", widest.estimator)
     if scales := widest.scales:
         put("scales", scales)
@@ -134,7 +141,7 @@ def unpack_parts(archive: Archive, header: dict[str, Any]) -> ModelParts:
     )
     outputs, duals = {}, {}
     for index, entry in enumerate(header["outputs"]):
-        prefix, name = f"output{index}", _text(entry["name"])
+        prefix, name = f"output{index}", text(entry["name"])
         outputs[name] = reader.output(prefix, entry, size)
         if entry["dual"] is not None:
             counts = _size(entry["dual"]["size"]), len(outputs[name].coefficients)
@@ -158,11 +165,11 @@ def unpack_parts(archive: Archive, header: dict[str, Any]) -> ModelParts:
         training_range=reader.training_range("training_range", reader.parameters),
         interpolation_errors=reader.lists["interpolation_errors"],
         interpolation_tolerance=require_number("a tolerance", header["interpolation_tolerance"]),
-        why_no_bounds=_text(header["why_no_bounds"]),
+        why_no_bounds=text(header["why_no_bounds"]),
         checked_on_cuts=reader.checked_on_cuts(),
         scales=reader.scales(size, len(outputs)) if "scales.gram" in archive else None,
         conditions=reader.conditions(header.get("conditions")),
-        notes={_text(label): _text(note) for label, note in header["notes"]},
+        notes={text(label): text(note) for label, note in header["notes"]},
     )
     if reserve is not None:
         if parts.scales is None or not size:
@@ -171,24 +178,47 @@ def unpack_parts(archive: Archive, header: dict[str, Any]) -> ModelParts:
     return replace(parts, certificate=reader.certificate(header["certificate"], outputs, duals))
 
 
-class Reader:
-    """Reads the pieces of one model, each in the shape that the rest implies."""
+class BaseReader:
+    """Reads what every kind of model has. Formulas may read a column for each of the `labels`."""
 
     def __init__(self, archive: Archive, header: dict[str, Any]) -> None:
         self._archive = archive
         self.parameters = _parameters(header)
-        self.size = _size(header["size"])
-        self.lists = {name: self.coefficients(header[name]) for name in _COEFFICIENT_LISTS}
-        self._terms = require_integer("the number of terms", len(self.lists["operator"]), 1)
+        self.size, self.labels = _size(header["size"]), self.parameters.labels
 
     def coefficients(self, data: dict[str, Any]) -> Coefficients:
-        return Coefficients.from_json(data, self.parameters.labels, self.parameters.dtype)
+        return Coefficients.from_json(data, self.labels, self.parameters.dtype)
 
     def array(self, name: str, *shape: int | None) -> np.ndarray:
         array = self._archive.array(name, shape)
         if array.dtype != self.parameters.dtype:
             raise ValueError(f"{name} is {array.dtype} in a {self.parameters.dtype} model")
         return np.ascontiguousarray(array)
+
+    def conditions(self, entry: dict[str, Any] | None) -> Conditions:
+        if entry is None:
+            return Conditions()
+        pairs = zip(self.coefficients(entry["formulas"]), entry["messages"], strict=True)
+        return Conditions(
+            Condition(formula, text(message), require_choice("refuses", refuses, (True, False)))
+            for formula, (message, refuses) in pairs
+        )
+
+    def training_range(self, prefix: str, parameters: Parameters) -> TrainingRange | None:
+        if f"{prefix}.lower" not in self._archive:
+            return None
+        shape = (len(parameters.labels) * (2 if parameters.dtype.kind == "c" else 1),)
+        names = f"{prefix}.lower", f"{prefix}.upper"
+        return TrainingRange(*(self._archive.array(name, shape, "real") for name in names))
+
+
+class Reader(BaseReader):
+    """Reads the pieces of a linear model, each in the shape that the rest implies."""
+
+    def __init__(self, archive: Archive, header: dict[str, Any]) -> None:
+        super().__init__(archive, header)
+        self.lists = {name: self.coefficients(header[name]) for name in _COEFFICIENT_LISTS}
+        self._terms = require_integer("the number of terms", len(self.lists["operator"]), 1)
 
     def output(self, prefix: str, entry: dict[str, Any], size: int) -> Output:
         def part(name: str, own: dict[str, Any], places: Any) -> Output:
@@ -205,15 +235,6 @@ class Reader:
             for number, own in enumerate(entry.get("rest", ()))
         )
         return replace(part(prefix, entry, LINEAR if is_linear else QUADRATIC), rest=rest)
-
-    def conditions(self, entry: dict[str, Any] | None) -> Conditions:
-        if entry is None:
-            return Conditions()
-        pairs = zip(self.coefficients(entry["formulas"]), entry["messages"], strict=True)
-        return Conditions(
-            Condition(formula, _text(text), require_choice("refuses", refuses, (True, False)))
-            for formula, (text, refuses) in pairs
-        )
 
     def residual(self, prefix: str, size: int, load_count: int) -> SketchedResidual:
         loads = self.array(f"{prefix}.loads", load_count, None)
@@ -248,13 +269,6 @@ class Reader:
                 for name in names
             ),
         )
-
-    def training_range(self, prefix: str, parameters: Parameters) -> TrainingRange | None:
-        if f"{prefix}.lower" not in self._archive:
-            return None
-        shape = (len(parameters.labels) * (2 if parameters.dtype.kind == "c" else 1),)
-        names = f"{prefix}.lower", f"{prefix}.upper"
-        return TrainingRange(*(self._archive.array(name, shape, "real") for name in names))
 
     def checked_on_cuts(self) -> np.ndarray | None:
         if "checked_on_cuts" not in self._archive:
@@ -306,7 +320,7 @@ class Reader:
 
 def _parameters(header: dict[str, Any]) -> Parameters:
     shapes = {
-        _text(name): tuple(require_integer("a length", n, 1, MAX_PARAMETERS) for n in shape)
+        text(name): tuple(require_integer("a length", n, 1, MAX_PARAMETERS) for n in shape)
         for name, shape in header["parameters"]
     }
     if len(shapes) != len(header["parameters"]):
@@ -324,7 +338,8 @@ def _size(value: Any) -> int:
     return require_integer("a basis size", value, 0, MAX_SIZE)
 
 
-def _text(value: Any) -> str:
+def text(value: Any) -> str:
+    """The value, if it is a string."""
     if not isinstance(value, str):
         raise ValueError(f"{value!r:.40} is not text")
     return value

@@ -70,6 +70,7 @@ class ModelParts:
     conditions: Conditions = field(default_factory=Conditions)
     notes: dict[str, str] = field(default_factory=dict)
     times: ClassVar[None] = None
+    failure: ClassVar[None] = None
     answer_axes: ClassVar[tuple[int, ...]] = ()
 
     @property

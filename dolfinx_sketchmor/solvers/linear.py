@@ -1,10 +1,7 @@
 """PETSc linear solvers that either succeed or say why not."""
 
-import itertools
 import logging
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from petsc4py import PETSc
@@ -13,7 +10,8 @@ import numpy as np
 
 from ..distributed.arrays import SCALAR, destroying, multiply, to_dense, to_vec
 from ..distributed.ranks import largest
-from .failures import SingularMatrix, SolveError, from_petsc_error, from_preconditioner
+from .failures import SingularMatrix, SolveError, from_preconditioner
+from .options import Options
 
 logger = logging.getLogger(__name__)
 
@@ -31,7 +29,6 @@ _DIRECT_SOLVERS = (
     ("mkl_cpardiso", "mkl_cpardiso", True),
     ("pastix", "pastix", True),
 )
-_prefixes = (f"sketchmor{index}_" for index in itertools.count())
 
 
 def direct_options(symmetric: bool, ranks: int) -> dict[str, Any]:
@@ -71,18 +68,10 @@ class LinearSolver:
     ) -> None:
         self.matrix, self.refinement = matrix, np.inf
         self._comm = matrix.comm.tompi4py()
-        self._options = {**defaults, **(chosen or {})}
-        self._unconfirmed = list(chosen or {})
-        self._raised: Exception | None = None
-        self._prefix = next(_prefixes)
+        self._options = Options(defaults, chosen)
         self.ksp = PETSc.KSP().create(self._comm)
-        self.ksp.setOptionsPrefix(self._prefix)
         self.ksp.setOperators(matrix)
-        try:
-            with self._configured():
-                self.ksp.setFromOptions()
-        except SolveError as error:
-            raise ValueError(f"petsc_options is {chosen}, but {error}. Correct it.") from error
+        self._options.configure(self.ksp)
 
     @property
     def is_direct(self) -> bool:
@@ -92,7 +81,7 @@ class LinearSolver:
     @property
     def uses_mumps(self) -> bool:
         """Whether it is a factorisation by MUMPS."""
-        options = self._options
+        options = self._options.values
         is_factor = self.is_direct and options.get("pc_type") in ("lu", "cholesky")
         return is_factor and options.get("pc_factor_mat_solver_type") == "mumps"
 
@@ -103,39 +92,19 @@ class LinearSolver:
             try:
                 function()
             except Exception as error:
-                self._raised = error
+                self._options.raised = error
                 raise
 
         self.ksp.setMonitor(monitor)
 
     def set_up(self) -> None:
         """Build the factorisation or the hierarchy now."""
-        with self._configured():
+        with self._options.in_place():
             self.ksp.setUp()
 
     def destroy(self) -> None:
         """Free the factorisation or the hierarchy."""
         self.ksp.destroy()
-
-    @contextmanager
-    def _configured(self) -> Iterator[None]:
-        """PETSc reads some options only during a solve, and has room for few at a time."""
-        database = PETSc.Options(self._prefix)
-        for name, value in self._options.items():
-            database[name] = value
-        try:
-            yield
-        except PETSc.Error as error:
-            cause = error.__cause__
-            if cause is not None and (not isinstance(cause, Exception) or cause is self._raised):
-                raise cause from None  # PETSc wraps what a callback raises, even Ctrl-C.
-            raise from_petsc_error(error) from error
-        finally:
-            self._unconfirmed = [
-                name for name in self._unconfirmed if not database.used(self._prefix + name)
-            ]
-            for name in self._options:
-                del database[name]
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         """The solution for one right-hand side.
@@ -156,9 +125,7 @@ class LinearSolver:
                 raise SingularMatrix(
                     "the matrix is singular, or ksp_type is 'preonly' without a factorisation"
                 )
-        if self._unconfirmed:
-            warnings.warn(f"PETSc did not use the petsc_options {self._unconfirmed}.", stacklevel=2)
-            self._unconfirmed = []
+        self._options.warn_if_unused()
         return solution
 
     def apply(self, load: np.ndarray) -> np.ndarray:
@@ -169,7 +136,7 @@ class LinearSolver:
             return solution
         # At unit size, an absolute tolerance cannot mistake a small load for a solved one.
         vectors = to_vec(self._comm, load / size), to_vec(self._comm, solution)
-        with destroying(*vectors), self._configured():
+        with destroying(*vectors), self._options.in_place():
             self.ksp.solve(*vectors)
         logger.debug("%s took %d iterations", self.ksp.getType(), self.ksp.getIterationNumber())
         self._require_success(solution)
@@ -192,7 +159,7 @@ class LinearSolver:
         loads = np.require(loads, SCALAR, ["C", "W"])
         solutions = np.empty_like(loads)
         matrices = to_dense(self._comm, loads), to_dense(self._comm, solutions)
-        with destroying(*matrices), self._configured():
+        with destroying(*matrices), self._options.in_place():
             self.ksp.matSolve(*matrices)
         self._require_success(solutions)
         return solutions

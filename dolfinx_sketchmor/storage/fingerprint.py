@@ -8,7 +8,7 @@ docs/formats.md describes them. A change to `_probe_values` needs a new format v
 """
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, cast
 from weakref import WeakKeyDictionary
 
@@ -20,6 +20,7 @@ from ..distributed.arrays import SCALAR, destroying, multiply
 from ..distributed.ranks import largest, summed
 from ..formulas.coefficients import Coefficients
 from ..formulas.expressions import ONE, ZERO, Expression, apply, fold
+from ..offline.nonlinear.problem import NonlinearProblem
 from ..offline.problem import Numbering, Problem
 from ..offline.sketcher import Sketcher
 from ..offline.stepping.problem import TimeProblem
@@ -45,9 +46,10 @@ _ASPECTS = {
     "lifting": "set of boundary conditions",
     "operator": "form a",
     "load": "form L",
+    "nonlinear": "residual F, set of outputs or time steps",
     "outputs": "set of outputs",
 }
-_LISTS = ("time", "outputs")
+_LISTS = ("time", "nonlinear", "outputs")
 _known: WeakKeyDictionary[Problem, dict[int, dict[str, Any]]] = WeakKeyDictionary()
 
 
@@ -174,7 +176,9 @@ def _fingerprint(problem: Problem, version: int) -> dict[str, Any]:
     liftings = map(of_lifting, system.lifting.coefficients, system.vectors(system.lifting))
     shapes, marks = system.parameters.shapes, {"shortened": True} if problem.is_shortened else {}
     more: dict[str, Any] = {}
-    if problem.has_time_steps:
+    if problem.is_nonlinear:
+        more["nonlinear"] = _of_residual(cast(NonlinearProblem, problem), right, of_vector)
+    elif problem.has_time_steps:
         stepping = cast(TimeProblem, problem).stepping
         more["time"] = [_of_scheme(stepping.scheme)]
         for terms in stepping.initial:
@@ -196,6 +200,23 @@ def _fingerprint(problem: Problem, version: int) -> dict[str, Any]:
         | marks
         | more
     )
+
+
+def _of_residual(
+    problem: NonlinearProblem, probe: np.ndarray, of_vector: Callable[..., list[float]]
+) -> list[dict[str, Any]]:
+    """The residual, the outputs and the initial states at fixed arguments; and the time steps."""
+    block, course = problem.probed(probe), problem.course
+    block = np.where(np.abs(block) < 1e100, block, 0)
+    # What cancels in a small residual leaves the round-off of the next larger state.
+    sizes = [largest(problem.comm, vector) for vector in block]
+    entries = [
+        {"measures": [of_vector(own, 1e-6 * size)]} for own, size in zip(block, sizes, strict=True)
+    ]
+    products = course.inputs.T * np.cos(1.7 * np.arange(course.steps))
+    updates = course.alpha(problem.fit[0][:1], 0).reshape(-1, 1) if problem.fit else []
+    measures = [_measures(MPI.COMM_SELF, own).ravel().tolist() for own in (products, updates)]
+    return [*entries, *({"facts": [course.steps], "measures": [own]} for own in measures)]
 
 
 def _of_scheme(scheme: Scheme) -> dict[str, Any]:

@@ -36,7 +36,7 @@ from .vector_files import read_vectors, stored_cell_names, write_vectors
 
 INDEX = "reduction.npz"
 KIND = "reduction"
-VERSION = 6
+VERSION = 7
 # Spelled out, so that a new or renamed attribute cannot change the format by accident.
 _SETTINGS = (
     *("tol", "max_size", "method", "projection", "embedding", "sketch_size", "seed"),
@@ -144,7 +144,9 @@ def _read_request(folder: Path, problem: Problem) -> Request:
 
 def _request(archive: Archive, problem: Problem) -> Request:
     header, width = archive.header, len(problem.parameters.labels)
-    if ("time" in header["fingerprint"]) != problem.has_time_steps:
+    if ("nonlinear" in header["fingerprint"]) != problem.is_nonlinear:
+        raise ValueError(another("kind of problem, as only one of them is nonlinear"))
+    if not problem.is_nonlinear and ("time" in header["fingerprint"]) != problem.has_time_steps:
         raise ValueError(another("kind of problem, as only one of them has time steps"))
     mu_train = archive.array("mu_train", (None, None))
     if mu_train.dtype != SCALAR or mu_train.shape[1] != width or not len(mu_train):

@@ -10,12 +10,16 @@ from ..offline.given_basis import GivenBasis
 from ..offline.greedy import Greedy
 from ..offline.growing_arrays import VectorStore
 from ..offline.method import Method, Step
+from ..offline.nonlinear.greedy import NonlinearGreedy
+from ..offline.nonlinear.pod import NonlinearPod
+from ..offline.nonlinear.samples import Solutions
 from ..offline.pod import ExactPod, Pod
 from ..offline.stepping.compression import Compressed
 from ..offline.stepping.pod import TrajectoryPod
 from ..offline.stepping.pod_greedy import PodGreedy
 from ..offline.transposing import TransposedSketcher
 from ..online.archive import Archive
+from ..online.nonlinear.packing import pack_nonlinear, unpack_nonlinear
 from ..online.packing import MAX_SIZE
 from ..online.projections import PROJECTIONS
 from ..parameters.options import require_choice, require_integer, require_number
@@ -169,10 +173,8 @@ class _PodGreedyFormat(MethodFormat[G]):
                 raise ValueError(f"{prefix}.{name} is negative or NaN")
             setattr(method, name, values.copy())
         method.tests = archive.array(f"{prefix}.tests", (None, 2), "real")
-        stops = archive.array(f"{prefix}.stops", (None,), "integer").tolist()
-        method.stops = sorted(
-            {0, *(require_integer("a size", n, 0, len(method.basis)) for n in stops)}
-        )
+        stops = archive.array(f"{prefix}.stops", (None,), "integer")
+        method.stops = _stops(stops, len(method.basis))
         method.solved = _PodGreedyFormat.steps(self)
         method.floor = require_number("an error", self.entry["floor"])
         return stores
@@ -208,6 +210,50 @@ class _TrajectoryPodFormat(_PodGreedyFormat[TrajectoryPod]):
         return [*stores, *((own.vectors, len(own.sketches)) for own in method.pool)]
 
 
+class _NonlinearFormat(MethodFormat[NonlinearGreedy]):
+    def steps(self) -> int:
+        return require_integer("solves", self.entry["solved"], 0)
+
+    def pack(
+        self, method: NonlinearGreedy, arrays: dict[str, np.ndarray]
+    ) -> list[VectorStore | None]:
+        stores, taken = super().pack(method, arrays), method.taken.resized(len(method.basis))
+        self.entry["model"], own = pack_nonlinear(method.model)
+        own |= {"taken.mu": taken.mu, "taken.coordinates": taken.coordinates}
+        own |= {"queue": method.queue, "findings": method.findings, "stops": np.array(method.stops)}
+        arrays |= {f"state.{name}": values for name, values in own.items()}
+        names = "solved", "level", "tightenings", "signs", "tests", "is_complete"
+        self.entry |= {name: getattr(method, name) for name in names}
+        _pack_summary(self.header, method, arrays)
+        return stores
+
+    def unpack(
+        self, method: NonlinearGreedy, archive: Archive
+    ) -> list[tuple[VectorStore | None, int]]:
+        stores, entry, own = super().unpack(method, archive), self.entry, archive.within("state.")
+        size, width, course = len(method.basis), method.mu_train.shape[1], method.problem.course
+        method.model = unpack_nonlinear(own, entry["model"])
+        if method.model.size != method.size or method.size + method.model.reserve > size:
+            raise ValueError("its model and its bases do not match")
+        mu = read_scalars(own, "taken.mu", None, width)
+        coordinates = read_scalars(own, "taken.coordinates", len(mu), course.steps, size)
+        method.taken = Solutions(mu, coordinates)
+        method.queue = read_scalars(own, "queue", None, width)
+        method.findings = own.array("findings", (None, 2), "real")
+        method.stops = _stops(own.array("stops", (None,), "integer"), size)
+        method.solved, method.level = self.steps(), require_number("an error", entry["level"])
+        method.tightenings = require_integer("tightenings", entry["tightenings"], 0, 100)
+        method.signs = [require_choice("a sign", sign, (-1, 1)) for sign in entry["signs"]]
+        if entry["tests"] is not None:
+            method.tests = [require_number("a factor", factor) for factor in entry["tests"]]
+        method.is_complete, method.summary = _flag(entry["is_complete"]), _summary(archive)
+        return stores
+
+
+def _stops(stored: np.ndarray, size: int) -> list[int]:
+    return sorted({0, *(require_integer("a size", stop, 0, size) for stop in stored.tolist())})
+
+
 def _pack_summary(header: dict[str, Any], method: Method, arrays: dict[str, np.ndarray]) -> None:
     if pod := method.summary:
         arrays["singular_values"] = pod.singular_values
@@ -228,6 +274,8 @@ FORMATS: dict[type[Method], type[MethodFormat]] = {
     ExactPod: _PodFormat,
     PodGreedy: _PodGreedyFormat,
     TrajectoryPod: _TrajectoryPodFormat,
+    NonlinearGreedy: _NonlinearFormat,
+    NonlinearPod: _NonlinearFormat,
 }
 
 

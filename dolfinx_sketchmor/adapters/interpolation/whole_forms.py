@@ -60,7 +60,7 @@ class Interpolation:
         boundary: BoundaryData,
         further: Sequence[Interpolated],
     ) -> None:
-        self._state, self._splits, self._comm = state, splits, splits[0].comm
+        self._state, self._splits, self._comm = state, splits, boundary.comm
         self._boundary, shape = boundary, [state.shape.interpolated] if state.shape else []
         # Each comes after those that it may contain.
         functions = *shape, *state.data.values(), *boundary.profiles, *further

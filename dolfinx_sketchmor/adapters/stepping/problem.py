@@ -37,7 +37,7 @@ from .fields import fields_of_space
 from .plain_loop import PlainLoop
 from .samples import sample_points
 from .split_step import SplitStep
-from .trajectory import Replay, Trajectory
+from .trajectory import Replay, Trajectory, one_trajectory
 
 
 class SteppingProblem(TimeProblem):
@@ -219,10 +219,5 @@ class SteppingProblem(TimeProblem):
         return validate_trajectories(self.system, parts, mu_test, basis, loop), []
 
     def write(self, path: Path, mu: np.ndarray, solutions: Iterable[Any]) -> None:
-        if len(mu) != 1:
-            raise ValueError(
-                f"mu holds {len(mu)} values, but a file holds one trajectory. Write each to a path "
-                "of its own."
-            )
-        inputs, (trajectory,) = self.stepping.scheme.inputs, solutions
+        inputs, trajectory = self.stepping.scheme.inputs, one_trajectory(mu, solutions)
         self.step.write(path, inputs.points(mu, inputs.values)[0], trajectory, inputs.times)

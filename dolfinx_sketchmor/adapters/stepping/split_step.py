@@ -9,9 +9,8 @@ import numpy as np
 from dolfinx import fem
 
 from ...distributed.arrays import SCALAR, destroying, multiply, random_block, to_mat
-from ...distributed.ranks import any_rank, largest, require_same_on_all_ranks
-from ...online.stepping.inputs import Inputs
-from ...parameters.names import INTERNAL, SELECTORS, Parameters
+from ...distributed.ranks import any_rank, largest
+from ...parameters.names import SELECTORS
 from ...system.affine import AffineSystem
 from ...system.stepping.terms import StepSystem
 from ...system.terms import LocalTerm
@@ -27,6 +26,7 @@ from ..state import terminals_of
 from ..varying.function import Interpolated
 from .couplings import separated
 from .initial import InitialStates
+from .inputs import InputConstants
 from .plain_loop import Untouched
 from .states import States, label
 
@@ -48,38 +48,22 @@ class SplitStep(SplitProblem):
         self._check_separation()
         matrices = (self._splits.get(form) for form in (self._a, self._coupling))
         self.has_interpolated_matrices = any(split.factors for split in matrices if split)
-        self.inputs = self._inputs(given)
+        fixed = {*self._columns_in(self._a, self._coupling), *self.updates.columns}
+        self.inputs = self._inputs.inputs(self.updates, fixed)
         reached = self.state.reached_from(self._initial.terminals)
         self.start_matters = bool(self._initial.interpolants) and not reached.isdisjoint(
-            self._input_constants.values()
+            self._inputs.by_name.values()
         )
         parts = self._states, self._initial, self._whole_load, self.updates
         self.untouched = Untouched(self.reference, *parts, self._columns_in(self._a))
 
     def _read_parameters(self, given: Arguments) -> ParameterConstants:
         steps, mesh = given.time.steps, self.space.blocks[0].V.mesh
-        own = ParameterConstants(given.parameters)
-        self._own_parameters, signals = own.parameters, steps.signals
-        self._time_name = "t"
-        while self._time_name in (*own.by_name, *signals):
-            self._time_name += "_"
-        for name in (*own.by_name, *signals):
-            if name in INTERNAL or (name in own.by_name and name in signals):
-                raise ValueError(f"parameters or signals has the name {name!r} twice. Change one.")
-        t = fem.Constant(mesh, SCALAR.type(0)) if steps.t is None else steps.t
-        self._input_constants = {self._time_name: t} | {k: c for k, (c, _) in signals.items()}
-        taken = list(own.by_name.values())
-        for name, constant in self._input_constants.items():
-            if any(constant is other for other in taken):
-                raise ValueError(
-                    f"{f'signals[{name!r}]' if name in signals else 't'} is a Constant that is "
-                    "also a parameter, a signal or the time. Name it once."
-                )
-            taken.append(constant)
+        self._inputs = own = InputConstants(given.time, given.parameters, self.space)
         ones = np.ones(1 + len(steps.previous), SCALAR)
         self._selectors = [fem.Constant(mesh, ones.copy()) for _ in SELECTORS]
         selectors = dict(zip(SELECTORS, self._selectors, strict=True))
-        found = ParameterConstants({**given.parameters, **self._input_constants, **selectors})
+        found = ParameterConstants({**given.parameters, **own.by_name, **selectors})
         found.listed = len(found.parameters.labels) - len(own.parameters.labels)
         return found
 
@@ -119,16 +103,11 @@ class SplitStep(SplitProblem):
 
     def _terminals(self) -> list[set[Any]]:
         updates = map(terminals_of, self._states.expressions.values())
-        optional = {self._input_constants[self._time_name], *self._selectors}
+        optional = {self._inputs.time, *self._selectors}
         return [*super()._terminals(), *updates, self._initial.terminals, optional]
 
     def _require_all_used(self) -> None:
-        for name, constant in self._input_constants.items():
-            if constant not in self._used():
-                raise ValueError(
-                    f"signals has {name!r}, which a, L, bcs and outputs do not use. Remove it, or "
-                    "build the forms from this very Constant and not from its value."
-                )
+        self._inputs.require_used(self._used(), "a, L")
         super()._require_all_used()
 
     def _further_functions(self) -> list[Interpolated]:
@@ -182,22 +161,6 @@ class SplitStep(SplitProblem):
         columns = self.constants.parameters.split(np.arange(len(self.constants.current())))
         names = (name for name, constant in self.constants.by_name.items() if constant in used)
         return [int(column) for name in names for column in columns[name].ravel()]
-
-    def _inputs(self, given: Arguments) -> Inputs:
-        steps, constants = given.time.steps, self._input_constants
-        names = Parameters({name: tuple(own.ufl_shape) for name, own in constants.items()}, SCALAR)
-        signals = (values.reshape(len(values), -1) for _, values in steps.signals.values())
-        values = np.column_stack([steps.times, *signals]).astype(SCALAR)
-        held = (given.time.constants.get(own, own.value) for own in constants.values())
-        start = np.concatenate(list(map(np.ravel, held)))
-        remedy = "Give all ranks the same times, signals and previous."
-        shared = values.tobytes(), start.tobytes(), self.updates.to_json()
-        require_same_on_all_ranks(self.space.comm, "time", shared, remedy)
-        fixed = {*self._columns_in(self._a, self._coupling), *self.updates.columns}
-        columns = names.split(len(self._own_parameters.labels) + np.arange(len(start)))
-        replaceable = (name for name in steps.signals if fixed.isdisjoint(columns[name].ravel()))
-        slots = 1 + len(steps.previous)
-        return Inputs(self._own_parameters, names, values, start, tuple(replaceable), slots)
 
     def _completed(
         self,

@@ -1,11 +1,12 @@
 """The solutions at all steps, as a sequence that holds none of them."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
+from ...system.nonlinear.loop import Loop
 from .plain_loop import PlainLoop
 
 
@@ -30,10 +31,20 @@ class Trajectory(Sequence):
         return f"<trajectory of {len(self):,} steps>"
 
 
+def one_trajectory(mu: np.ndarray, solutions: Iterable[Any]) -> Trajectory:
+    """The one that a file can hold."""
+    if len(mu) != 1:
+        raise ValueError(
+            f"mu holds {len(mu)} values, but a file holds one trajectory. Write each to a path of "
+            "its own."
+        )
+    return next(iter(solutions))
+
+
 class Replay:
     """The values at any step of a loop, which starts again to go back."""
 
-    def __init__(self, start: Callable[[], PlainLoop], steps: int) -> None:
+    def __init__(self, start: Callable[[], PlainLoop | Loop], steps: int) -> None:
         self._start, self._loop, self._steps = start, start(), steps
 
     def __call__(self, step: int) -> np.ndarray:

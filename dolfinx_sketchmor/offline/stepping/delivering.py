@@ -85,7 +85,7 @@ class DeliveringMethod(Method):
                 companions = Companions(problem.system, problem.fields, theta)
                 planned = most if most < np.inf else max(2 * len(basis), _LEAST_PLAN)
                 basis.expect(int(planned) - len(basis))
-            for member in group_of(problem, basis, companions, field, vector):
+            for member in group_of(problem.fields, basis, companions, field, vector):
                 if basis.add(member):
                     self.history.append(Step(len(basis), None if mu is None else mu.copy(), np.nan))
                     self.spare += 1

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ...system.stepping.fields import Companions
+from ...system.stepping.fields import Companions, Fields
 from ..sketcher import NEGLIGIBLE
 from .compression import Compressed
 from .field_basis import FieldBasis
@@ -39,10 +39,10 @@ def relative_size(basis: FieldBasis, modes: Sequence[Compressed], scales: np.nda
 
 
 def group_of(
-    problem: TimeProblem, basis: FieldBasis, companions: Companions, field: int, vector: np.ndarray
+    fields: Fields, basis: FieldBasis, companions: Companions, field: int, vector: np.ndarray
 ) -> list[np.ndarray]:
     """A vector of one field, after its companions; nothing if the basis has it."""
-    masks = problem.fields.masks
+    masks = fields.masks
     if len(masks) == 1:
         return [vector]
     assert basis.kept is not None

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -47,6 +47,10 @@ class TrajectoryParts:
     certificate: TrajectoryCertificate | None = None
     why_no_bounds: str = NOT_CERTIFIED
     notes: dict[str, str] = field(default_factory=dict)
+    failure: ClassVar[tuple[str, str]] = (
+        "The trajectory blows up",
+        "the problem or the scheme is unstable: shorten the step",
+    )
 
     @property
     def parameters(self) -> Parameters:

@@ -62,9 +62,9 @@ class Stepping:
             step.comm,
             map(LocalTerm, step.lifting.coefficients, step.vectors(step.lifting)),
         )
-        fixed = _in_order(step, list(liftings), probe)
-        initial = [_in_order(step, terms, probe) for terms in step.initial]
-        weights, seeds = _start(step, initial, fixed, _is_seeded(updates, initial))
+        fixed = in_order(step, list(liftings), probe)
+        initial = [in_order(step, terms, probe) for terms in step.initial]
+        weights, seeds = _start(step, initial, fixed, is_seeded(updates, initial))
         operator = _operator(step, inputs)
         loads = _loads_of_fixed(step, inputs, fixed)
         sizes = np.reshape([term.sizes for term in loads], (len(loads), step.layout.owned))
@@ -114,7 +114,7 @@ def _formulas(system: AffineSystem) -> tuple[Coefficients, Coefficients, Coeffic
     return system.operator.coefficients, system.load.coefficients, system.lifting.coefficients
 
 
-def _in_order(step: StepSystem, terms: Sequence[LocalTerm], probe: np.ndarray) -> list[LocalTerm]:
+def in_order(step: AffineSystem, terms: Sequence[LocalTerm], probe: np.ndarray) -> list[LocalTerm]:
     """Formulas name a fixed vector by its place, and UFL's order of terms varies between runs."""
     terms = [term for term in terms if largest(step.comm, term.values)]
     keys = summed(step.comm, np.array([term.values @ probe for term in terms], complex))
@@ -122,7 +122,7 @@ def _in_order(step: StepSystem, terms: Sequence[LocalTerm], probe: np.ndarray) -
     return [terms[index] for index in order]
 
 
-def _is_seeded(updates: Coefficients, initial: list[list[LocalTerm]]) -> bool:
+def is_seeded(updates: Coefficients, initial: list[list[LocalTerm]]) -> bool:
     """Whether the basis must begin with the initial states.
 
     A state such as Newmark's velocity never forgets its start, and divides by the step what the
@@ -135,7 +135,7 @@ def _is_seeded(updates: Coefficients, initial: list[list[LocalTerm]]) -> bool:
 
 
 def _start(
-    step: StepSystem, initial: list[list[LocalTerm]], fixed: list[LocalTerm], is_seeded: bool
+    step: StepSystem, initial: list[list[LocalTerm]], fixed: list[LocalTerm], has_seeds: bool
 ) -> tuple[list[Expression], np.ndarray]:
     """`Scheme.initial` and the seeds. What the seeds leave of the states joins `fixed`."""
     seeds: list[np.ndarray] = []
@@ -143,7 +143,7 @@ def _start(
     for state, terms in enumerate(initial):
         for term in terms:
             rest, size = term.values, largest(step.comm, term.values)
-            if is_seeded:
+            if has_seeds:
                 seed = step.without_lifting(rest[None])[0]
                 if largest(step.comm, seed) > _ROUND_OFF * size:
                     entries.append((state, True, len(seeds), term.coefficient))

@@ -1,0 +1,205 @@
+"""A nonlinear problem, with or without time steps, as training sees it."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ...distributed.arrays import destroying, scaled, to_mat
+from ...formulas.expressions import ONE
+from ...offline.growing_arrays import VectorStore
+from ...offline.nonlinear.comparison import validate_nonlinear
+from ...offline.nonlinear.greedy import NonlinearGreedy
+from ...offline.nonlinear.pod import NonlinearPod
+from ...offline.nonlinear.problem import NonlinearProblem
+from ...offline.settings import Settings
+from ...offline.sketcher import Sketcher
+from ...offline.stepping.field_basis import FieldBasis
+from ...offline.validation import Validation
+from ...online.nonlinear.parts import FIXED_SIGNALS, NO_BOUNDS
+from ...system.affine import AffineSystem
+from ...system.nonlinear.continuation import Continuation, Origin
+from ...system.nonlinear.loop import Loop
+from ...system.stepping.fields import Companions
+from ...system.terms import AffineSum, LocalTerm
+from ..space import Space
+from ..stepping.fields import fields_of_space
+from ..stepping.trajectory import Replay, Trajectory, one_trajectory
+from ..writers import write_series
+from .residual import Residual
+from .snes import Newton
+from .terms import AMPLITUDES, Terms
+
+
+class ResidualProblem(NonlinearProblem):
+    """What `NonlinearForms` stands for. `Problem` documents the methods."""
+
+    space: Space
+    is_nonlinear = True
+
+    def __init__(self, read: Residual) -> None:
+        self.read, self.space, self.comm = read, read.space, read.space.comm
+        self.parameters, self.has_time_steps = read.parameters, read.inputs is not None
+        self.held = read.held[: len(self.parameters.labels)]
+        self.methods = {"greedy": NonlinearGreedy, "pod": NonlinearPod}
+
+    @property
+    def system(self) -> AffineSystem:
+        return self._terms.system
+
+    def fitted(self, mu_train: np.ndarray, tol: float) -> ResidualProblem:
+        other = copy.copy(self)
+        with self.read.data.as_read():
+            other._terms = terms = Terms(self.read, mu_train, tol)
+        other.fit, other.course, other.halo = (mu_train, tol), terms.course, terms.halo
+        other.residual, other.outputs = terms.residual, terms.outputs
+        other.fixed, other.seeds = terms.fixed, terms.seeds
+        fields = fields_of_space(self.space, terms.system.layout)
+        other.fields = fields if self.has_time_steps else replace(fields, alike=[])
+        return other
+
+    def refitted(self, mu_train: np.ndarray, tol: float) -> ResidualProblem:
+        return self.fitted(mu_train, tol) if len(self.system.interpolation_errors) else self
+
+    def with_system(self, system: AffineSystem) -> ResidualProblem:
+        return self  # The order of its terms depends on them alone.
+
+    def with_signals(self, signals: Any) -> NoReturn:
+        raise ValueError(FIXED_SIGNALS)
+
+    def with_cell_names(self, names: Any) -> ResidualProblem:
+        return ResidualProblem(self.read.renamed(names))
+
+    def require_unambiguous(self, mu_train: np.ndarray) -> None:
+        """The solutions that test a model would show another branch of a root."""
+
+    def doubts(self) -> list[str]:
+        return self.read.data.doubts("For a time loop, pass time=TimeSteps(times, {u_n: u}, t=t).")
+
+    @staticmethod
+    def certify(*_: Any) -> NoReturn:
+        raise ValueError(f"certify cannot bound this error. {NO_BOUNDS}")
+
+    def require_supported(self, settings: Settings) -> None:
+        causes = {
+            "method='exact_pod' has no advantage over 'pod'": settings.method == "exact_pod",
+            "dual has no dual problem to solve": settings.dual,
+            f"projection={settings.projection!r} has no affine terms to sketch": (
+                settings.projection not in ("auto", "galerkin")
+            ),
+            "keep_basis=False, like a SnapshotSketch, has no vectors to fit a quadrature to": (
+                not settings.keep_basis
+            ),
+        }
+        for cause in (cause for cause, applies in causes.items() if applies):
+            raise ValueError(
+                f"The forms are nonlinear, and then {cause}. Use a SketchedReducedBasis without "
+                "that option."
+            )
+        if str((settings.petsc_options or {}).get("snes_type")).startswith("vi"):
+            raise ValueError(
+                "petsc_options asks for a variational inequality, whose bounds a reduced model "
+                "would not keep. Write them into F as a penalty, as with ufl.max_value."
+            )
+
+    def check_request(self, mu_train: np.ndarray, settings: Settings) -> None:
+        self.require_supported(settings)
+        course = self.course
+        course.first(mu_train, 0)
+        for step in range(course.steps):
+            for formulas in (course.lifting, course.updates, self.residual.formulas):
+                formulas(course.points(mu_train, step))
+
+    def where_defined(self, mu: np.ndarray) -> np.ndarray:
+        course, is_finite = self.course, np.ones(len(mu), bool)
+        checks = [(course.initial, None)]
+        lists = course.lifting, course.updates, self.residual.formulas
+        checks += [(formulas, step) for step in range(course.steps) for formulas in lists]
+        for formulas, step in checks:
+            for values in formulas.unchecked(course.points(mu, step)):
+                is_finite &= np.isfinite(values)
+        return mu[self.comm.bcast(is_finite)]
+
+    def solver(self, petsc_options: dict[str, Any] | None) -> Any:
+        return Continuation(Newton(self.read, self.system, petsc_options), self.system)
+
+    def basis(self, sketcher: Sketcher, mu_train: np.ndarray, settings: Settings) -> FieldBasis:
+        basis = FieldBasis(sketcher, keep=True)
+        basis.projection_name = "galerkin"
+        return basis
+
+    def loop(
+        self, solver: Continuation, mu: np.ndarray, origin: Origin | None = None, sign: int = 0
+    ) -> Loop:
+        course, read = self.course, self.read
+        states = read.first_states(course.points(mu[None], None)[0])
+        origin = origin or Origin(course.points(mu[None], 0)[0], read.start)
+        return Loop(solver, course, mu, states, origin, sign)
+
+    def companions(self, solver: Continuation, point: np.ndarray, slots: np.ndarray) -> Companions:
+        with solver.newton.at(point, slots[1:]):
+            local = solver.newton.jacobian(slots[0])
+        with destroying(to_mat(self.comm, local)) as (matrix,):
+            operator = AffineSum(
+                self.comm, [LocalTerm(ONE, scaled(matrix, self.system.layout.free))]
+            )
+        return Companions(replace(self.system, operator=operator), self.fields, np.ones((1, 1)))
+
+    def untouched(
+        self, point: np.ndarray, slots: np.ndarray
+    ) -> tuple[np.ndarray, dict[str, complex]]:
+        with self.read.at(point, slots):
+            return self.read.assemble(point), self.read.outputs(slots[0])
+
+    def probed(self, probe: np.ndarray) -> np.ndarray:
+        terms, course, rows = self._terms, self.course, []
+        mu = terms.point[None, : len(self.held)]
+        for amplitude in AMPLITUDES:
+            residual, outputs = self.untouched(terms.point, terms.slots(amplitude, probe))
+            rows += [residual, *(value * probe for value in outputs.values())]
+        rows += list(self.read.first_states(course.points(mu, None)[0]))
+        return np.array(rows)
+
+    def reduced_solution(self, mu: np.ndarray, coordinates: np.ndarray, basis: VectorStore) -> Any:
+        system, course = self.system, self.course
+
+        def solution_at(step: int) -> Any:
+            lifting = system.vector_at(system.lifting, course.points(mu[None], step)[0])
+            x = coordinates[step] if course.states else coordinates
+            return self.space.function(lifting + basis.combine(x), "u")
+
+        return self._sequence(solution_at)
+
+    def _sequence(self, solution_at: Any) -> Any:
+        inputs = self.read.inputs
+        return Trajectory(inputs.times, solution_at) if inputs else solution_at(0)
+
+    def full_solution(
+        self, mu: np.ndarray, solver: Any, petsc_options: dict[str, Any] | None
+    ) -> tuple[Any, list[str]]:
+        values_at = Replay(partial(self.loop, solver, mu), self.course.steps)
+        return self._sequence(lambda step: self.space.function(values_at(step), "u")), []
+
+    def validate(
+        self,
+        parts: Any,
+        mu_test: np.ndarray,
+        basis: VectorStore,
+        solver: Any,
+        petsc_options: dict[str, Any] | None,
+    ) -> tuple[Validation, list[str]]:
+        with destroying(solver):
+            return validate_nonlinear(self, parts, mu_test, basis, solver), []
+
+    def write(self, path: Path, mu: np.ndarray, solutions: Iterable[Any]) -> None:
+        labels: Any = range(len(mu))
+        if inputs := self.read.inputs:
+            labels, solutions = inputs.times, one_trajectory(mu, solutions)
+        blocks = (own if self.space.is_blocked else [own] for own in solutions)
+        write_series(path, self.space, zip(labels, blocks, strict=True))

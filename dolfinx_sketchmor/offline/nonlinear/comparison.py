@@ -1,0 +1,48 @@
+"""A nonlinear model against solves of the untouched residual."""
+
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from ...online.model import ReducedModel
+from ...online.nonlinear.parts import NonlinearParts
+from ...system.nonlinear.continuation import Continuation
+from ..growing_arrays import VectorStore
+from ..validation import Validation, gathered
+from .problem import NonlinearProblem
+
+
+def validate_nonlinear(
+    problem: NonlinearProblem,
+    parts: NonlinearParts,
+    mu_test: np.ndarray,
+    basis: VectorStore,
+    solver: Continuation,
+) -> Validation:
+    """The full solves start from what the user's Function held, and so know nothing of the model."""
+    system, course, inner = problem.system, problem.course, problem.system.inner_product
+    evaluation, norms, seconds = ReducedModel(parts).evaluate(mu_test), [], []
+    outputs: dict[str, list[Any]] = {name: [] for name in parts.outputs}
+    coordinates = evaluation.coefficients.reshape(len(mu_test), course.steps, parts.size)
+    for mu, steps, converged in zip(mu_test, coordinates, evaluation.converged, strict=True):
+        loop, squares, elapsed, found = problem.loop(solver, mu), np.zeros(3), 0.0, []
+        states = loop.states
+        for x in steps:
+            before, full = perf_counter(), loop.advance()
+            elapsed += perf_counter() - before
+            found.append(problem.untouched(loop.point, np.vstack([full, loop.states]))[1])
+            squares[1] += inner.norms(full[None])[0] ** 2
+            if not system.comm.bcast(converged):
+                squares[[0, 2]] = np.inf
+                continue
+            reduced = system.vector_at(system.lifting, loop.point) + basis.combine(x)
+            residual = problem.untouched(loop.point, np.vstack([reduced, states]))[0]
+            squares[0] += inner.norms((full - reduced)[None])[0] ** 2
+            squares[2] += inner.dual_norms(system.balanced(np.nan_to_num(residual)[None]))[0] ** 2
+            states = loop.following(reduced, states)
+        norms.append(np.sqrt(squares / course.steps))
+        seconds.append(elapsed)
+        for name, values in outputs.items():
+            values.append(np.reshape([own[name] for own in found], parts.answer_axes))
+    return gathered(parts, mu_test, evaluation, norms, outputs, seconds)

@@ -1,0 +1,52 @@
+"""What training needs of a nonlinear problem, beyond any `Problem`."""
+
+from typing import Protocol
+
+import numpy as np
+
+from ...distributed.halo import Halo
+from ...online.nonlinear.course import Course
+from ...system.nonlinear.continuation import Continuation, Origin
+from ...system.nonlinear.integrals import Integral
+from ...system.nonlinear.loop import Loop
+from ...system.stepping.fields import Companions, Fields
+from ..problem import Problem
+
+
+class NonlinearProblem(Problem, Protocol):
+    """Its solver is a `Continuation`, and its `system` has only the liftings and the norm.
+
+    Attributes:
+        fixed: The liftings and then the terms of the initial states, as a block.
+        seeds: Vectors that every basis needs.
+        held: The μ that the user's Constants held.
+        halo: It gives the entries that an `Integral` reads.
+    """
+
+    course: Course
+    fields: Fields
+    fixed: np.ndarray
+    seeds: np.ndarray
+    held: np.ndarray
+    halo: Halo
+    residual: Integral
+    outputs: dict[str, Integral]
+
+    def loop(
+        self, solver: Continuation, mu: np.ndarray, origin: Origin | None = None, sign: int = 0
+    ) -> Loop:
+        """The full solves at `mu`, by default from what the user's Function held."""
+
+    def where_defined(self, mu: np.ndarray) -> np.ndarray:
+        """The rows of `mu` at which all formulas of the parameters are finite."""
+
+    def companions(self, solver: Continuation, point: np.ndarray, slots: np.ndarray) -> Companions:
+        """Those that keep the Jacobian at these whole vectors regular on a basis."""
+
+    def untouched(
+        self, point: np.ndarray, slots: np.ndarray
+    ) -> tuple[np.ndarray, dict[str, complex]]:
+        """The residual and the outputs there, as DOLFINx assembles them."""
+
+    def probed(self, probe: np.ndarray) -> np.ndarray:
+        """Vectors that change with the residual, the outputs and the time steps, as a block."""

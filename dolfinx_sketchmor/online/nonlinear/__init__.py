@@ -1,0 +1,1 @@
+"""The reduced model of a nonlinear problem, with or without time steps."""

@@ -1,0 +1,1 @@
+"""The full nonlinear problem: its integrals point by point, and the way to a solution."""
