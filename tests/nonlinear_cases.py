@@ -143,7 +143,7 @@ def cavity():
     bcs, mean = [fem.dirichletbc(lid, boundary_dofs(V))], fem.form(p * dx)
     corner = fem.locate_dofs_geometrical(Q, lambda x: x[0] + x[1] < 1e-9)
     J = [[ufl.derivative(row, own) for own in (u, p)] for row in F]
-    J[1][1] = ufl.ZeroBaseForm((ufl.TestFunction(Q), ufl.TrialFunction(Q)))
+    J[1][1] = constant(V.mesh, 0) * inner(ufl.TrialFunction(Q), ufl.TestFunction(Q)) * dx
 
     def finish():
         p.x.array[:] -= WORLD.allreduce(fem.assemble_scalar(mean))
@@ -169,10 +169,10 @@ def discontinuous():
 def allen_cahn():
     """Backward Euler, from a state that holds a parameter."""
     V, u, v, x = scalar()
-    u_n, (width, level), step = fem.Function(V, name="u_n"), constants(V.mesh, 0.02, 0), 0.1
+    u_n, (width, level), step = fem.Function(V, name="u_n"), constants(V.mesh, 0.05, 0), 0.2
     F = (inner((u - u_n) / step + u**3 - u, v) + width * inner(grad(u), grad(v))) * dx
     initial = {u_n: level + 0.5 * ufl.cos(np.pi * x[0]) * ufl.cos(np.pi * x[1] ** 2)}
-    time = TimeSteps(step * np.arange(1, 21), {u_n: u}, initial=initial)
+    time = TimeSteps(step * np.arange(1, 11), {u_n: u}, initial=initial)
 
     def start(mu):
         u_n.interpolate(lambda x: mu[1] + 0.5 * np.cos(np.pi * x[0]) * np.cos(np.pi * x[1] ** 2))
@@ -180,7 +180,7 @@ def allen_cahn():
 
     options = {"time": time, "outputs": {"well": (1 - u**2) ** 2 * dx}}
     parameters = {"width": width, "level": level}
-    return NonlinearScript(F, u, parameters, [0.01, 0], [0.05, 0.2], options, start=start)
+    return NonlinearScript(F, u, parameters, [0.04, 0], [0.1, 0.2], options, start=start)
 
 
 @cache

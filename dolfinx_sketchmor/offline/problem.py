@@ -138,6 +138,7 @@ class Problem(Protocol):
 
     def multiplied_out(self) -> Problem:
         """The same, not yet fitted, with the terms that earlier formats were stored for."""
+        return self
 
     def fitted(self, mu_train: np.ndarray, tol: float) -> Problem:
         """The problem with what depends on a training set settled."""
@@ -170,12 +171,14 @@ class Problem(Protocol):
     def model(
         self, basis: Basis, duals: dict[str, Basis], mu_train: np.ndarray, settings: Settings
     ) -> ModelParts:
-        """The reduced model on these bases."""
+        """The reduced model on these bases, for the methods that keep none themselves."""
+        raise NotImplementedError
 
     def interpolation_gains(
         self, solver: Solver, mu_train: np.ndarray, settings: Settings
     ) -> np.ndarray | None:
         """`ErrorScales.interpolation_gains`, by a few solves of the untouched forms."""
+        return None
 
     def reduced_solution(self, mu: np.ndarray, coordinates: np.ndarray, basis: VectorStore) -> Any:
         """What the user gets for the coefficients of one query."""

@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ...distributed.arrays import destroying, scaled, to_mat
+from ...formulas.coefficients import Coefficients
 from ...formulas.expressions import ONE
 from ...offline.growing_arrays import VectorStore
 from ...offline.nonlinear.comparison import validate_nonlinear
@@ -23,6 +24,7 @@ from ...offline.sketcher import Sketcher
 from ...offline.stepping.field_basis import FieldBasis
 from ...offline.validation import Validation
 from ...online.nonlinear.parts import FIXED_SIGNALS, NO_BOUNDS
+from ...parameters.sets import Distances
 from ...system.affine import AffineSystem
 from ...system.nonlinear.continuation import Continuation, Origin
 from ...system.nonlinear.loop import Loop
@@ -41,12 +43,10 @@ class ResidualProblem(NonlinearProblem):
     """What `NonlinearForms` stands for. `Problem` documents the methods."""
 
     space: Space
-    is_nonlinear = True
 
     def __init__(self, read: Residual) -> None:
         self.read, self.space, self.comm = read, read.space, read.space.comm
         self.parameters, self.has_time_steps = read.parameters, read.inputs is not None
-        self.held = read.held[: len(self.parameters.labels)]
         self.methods = {"greedy": NonlinearGreedy, "pod": NonlinearPod}
 
     @property
@@ -56,13 +56,17 @@ class ResidualProblem(NonlinearProblem):
     def fitted(self, mu_train: np.ndarray, tol: float) -> ResidualProblem:
         other = copy.copy(self)
         with self.read.data.as_read():
-            other._terms = terms = Terms(self.read, mu_train, tol)
-        other.fit, other.course, other.halo = (mu_train, tol), terms.course, terms.halo
-        other.residual, other.outputs = terms.residual, terms.outputs
-        other.fixed, other.seeds = terms.fixed, terms.seeds
-        fields = fields_of_space(self.space, terms.system.layout)
-        other.fields = fields if self.has_time_steps else replace(fields, alike=[])
+            terms = Terms(self.read, mu_train, tol)
+        other._take(terms)
+        other.fit = mu_train, tol
         return other
+
+    def _take(self, terms: Terms) -> None:
+        self._terms, self.course, self.halo = terms, terms.course, terms.halo
+        self.residual, self.outputs = terms.residual, terms.outputs
+        self.fixed, self.seeds = terms.fixed, terms.seeds
+        fields = fields_of_space(self.space, terms.system.layout)
+        self.fields = fields if self.has_time_steps else replace(fields, alike=[])
 
     def refitted(self, mu_train: np.ndarray, tol: float) -> ResidualProblem:
         return self.fitted(mu_train, tol) if len(self.system.interpolation_errors) else self
@@ -75,6 +79,9 @@ class ResidualProblem(NonlinearProblem):
 
     def with_cell_names(self, names: Any) -> ResidualProblem:
         return ResidualProblem(self.read.renamed(names))
+
+    def require_solvable(self, mu: np.ndarray) -> None:
+        """Only a solve can tell."""
 
     def require_unambiguous(self, mu_train: np.ndarray) -> None:
         """The solutions that test a model would show another branch of a root."""
@@ -118,7 +125,7 @@ class ResidualProblem(NonlinearProblem):
 
     def where_defined(self, mu: np.ndarray) -> np.ndarray:
         course, is_finite = self.course, np.ones(len(mu), bool)
-        checks = [(course.initial, None)]
+        checks: list[tuple[Coefficients, int | None]] = [(course.initial, None)]
         lists = course.lifting, course.updates, self.residual.formulas
         checks += [(formulas, step) for step in range(course.steps) for formulas in lists]
         for formulas, step in checks:
@@ -142,6 +149,19 @@ class ResidualProblem(NonlinearProblem):
         origin = origin or Origin(course.points(mu[None], 0)[0], read.start)
         return Loop(solver, course, mu, states, origin, sign)
 
+    def first_point(self, mu_train: np.ndarray) -> np.ndarray:
+        held = np.nan_to_num(self.read.held[None, : mu_train.shape[1]])
+        return mu_train[self.comm.bcast(Distances(mu_train)(mu_train, held).argmin())]
+
+    def loop_on_branch(self, solver: Continuation, mu: np.ndarray) -> Loop:
+        if self.has_time_steps or not self.fit:
+            return self.loop(solver, mu)
+        if not solver.home:
+            first = self.loop(solver, self.first_point(self.fit[0]))
+            first.advance()
+            solver.home = Origin(first.point, first.values), first.sign
+        return self.loop(solver, mu, *solver.home)
+
     def companions(self, solver: Continuation, point: np.ndarray, slots: np.ndarray) -> Companions:
         with solver.newton.at(point, slots[1:]):
             local = solver.newton.jacobian(slots[0])
@@ -159,7 +179,7 @@ class ResidualProblem(NonlinearProblem):
 
     def probed(self, probe: np.ndarray) -> np.ndarray:
         terms, course, rows = self._terms, self.course, []
-        mu = terms.point[None, : len(self.held)]
+        mu = terms.point[None, : len(self.parameters.labels)]
         for amplitude in AMPLITUDES:
             residual, outputs = self.untouched(terms.point, terms.slots(amplitude, probe))
             rows += [residual, *(value * probe for value in outputs.values())]
@@ -183,7 +203,7 @@ class ResidualProblem(NonlinearProblem):
     def full_solution(
         self, mu: np.ndarray, solver: Any, petsc_options: dict[str, Any] | None
     ) -> tuple[Any, list[str]]:
-        values_at = Replay(partial(self.loop, solver, mu), self.course.steps)
+        values_at = Replay(partial(self.loop_on_branch, solver, mu), self.course.steps)
         return self._sequence(lambda step: self.space.function(values_at(step), "u")), []
 
     def validate(

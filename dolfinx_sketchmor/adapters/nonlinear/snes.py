@@ -38,7 +38,7 @@ _DEFAULTS = {
 # A failure must come back as a reason, so that continuation can go on.
 _IGNORED = ("snes_error_if_not_converged", "ksp_error_if_not_converged")
 _TOLERANCES = ("snes_rtol", "snes_atol", "snes_stol")
-# Relative to the solution: a last correction that leaves next to nothing, and one that may be noise.
+# Relative to the solution: a last correction that leaves next to nothing, and one of mere noise.
 _SETTLED, _NOISE, _MOST_RESTARTS = 1e-7, 1e-5, 4
 _INCOMPATIBLE = 2e-2
 
@@ -55,6 +55,7 @@ class Newton:
         if system.null_space:
             self._open = self._open & ~system.null_space.pinned
         self._owned: list[Any] = []
+        self._signs: list[int] = []
 
     def _set_up(self) -> None:
         space, jacobian, chosen = self._residual.space, self._residual.jacobian, self._chosen
@@ -169,8 +170,7 @@ class Newton:
             else:
                 raise SolveError("Newton's corrections stay large, as for a singular Jacobian")
         self._options.warn_if_unused()
-        first, last = (self._signs or [0])[0], (self._signs or [0])[-1]
-        return Root(self._system.centred(self._x.array_r[None].copy())[0], first, last)
+        return Root(self._system.centred(self._x.array_r[None].copy())[0], self._signs or [0])
 
     def _failure(self, reason: int) -> SolveError:
         if self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:

@@ -20,13 +20,13 @@ def validate_nonlinear(
     basis: VectorStore,
     solver: Continuation,
 ) -> Validation:
-    """The full solves start from what the user's Function held, and so know nothing of the model."""
+    """The full solves know nothing of the model, so they would show one on another branch."""
     system, course, inner = problem.system, problem.course, problem.system.inner_product
     evaluation, norms, seconds = ReducedModel(parts).evaluate(mu_test), [], []
     outputs: dict[str, list[Any]] = {name: [] for name in parts.outputs}
     coordinates = evaluation.coefficients.reshape(len(mu_test), course.steps, parts.size)
     for mu, steps, converged in zip(mu_test, coordinates, evaluation.converged, strict=True):
-        loop, squares, elapsed, found = problem.loop(solver, mu), np.zeros(3), 0.0, []
+        loop, squares, elapsed, found = problem.loop_on_branch(solver, mu), np.zeros(3), 0.0, []
         states = loop.states
         for x in steps:
             before, full = perf_counter(), loop.advance()

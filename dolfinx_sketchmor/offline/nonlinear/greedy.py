@@ -1,4 +1,4 @@
-"""The greedy for nonlinear problems. It takes several solutions for each quadrature that it fits."""
+"""The greedy for nonlinear problems. It takes several solutions for each fitted quadrature."""
 
 from __future__ import annotations
 
@@ -41,8 +41,8 @@ _LEFT = 0.1
 _MISSED, _TESTS = 0.5, 3
 _EARLY_POINTS = 256
 _BRANCHES = (
-    "The solutions lie on both sides of a fold or a bifurcation, where the Jacobian is singular, so "
-    "some may be unstable, and the model may answer on either branch near there. To follow a "
+    "The solutions lie on both sides of a fold or a bifurcation, where the Jacobian is singular, "
+    "so some may be unstable, and the model may answer on either branch near there. To follow a "
     "buckled branch, give the problem a small imperfection; else narrow the training set."
 )
 
@@ -214,9 +214,8 @@ class NonlinearGreedy(Method):
         self.queue, self.findings = survey.worst(count), self.findings[:0]
 
     def _first_points(self, count: int) -> np.ndarray:
-        """It begins where the user's own script solves, if that is near a training point."""
         mu, distances = without_repeats(self.mu_train), Distances(self.mu_train)
-        first = mu[[distances(mu, np.nan_to_num(self.problem.held)[None]).argmin()]]
+        first = self.problem.first_point(self.mu_train)[None]
         others = mu[farthest(mu, first, distances, min(count, len(mu)) - 1)]
         return self.problem.comm.bcast(np.vstack([first, others]))
 

@@ -19,7 +19,6 @@ class NonlinearProblem(Problem, Protocol):
     Attributes:
         fixed: The liftings and then the terms of the initial states, as a block.
         seeds: Vectors that every basis needs.
-        held: The μ that the user's Constants held.
         halo: It gives the entries that an `Integral` reads.
     """
 
@@ -27,15 +26,21 @@ class NonlinearProblem(Problem, Protocol):
     fields: Fields
     fixed: np.ndarray
     seeds: np.ndarray
-    held: np.ndarray
     halo: Halo
     residual: Integral
     outputs: dict[str, Integral]
+    is_nonlinear = True
 
     def loop(
         self, solver: Continuation, mu: np.ndarray, origin: Origin | None = None, sign: int = 0
     ) -> Loop:
         """The full solves at `mu`, by default from what the user's Function held."""
+
+    def first_point(self, mu_train: np.ndarray) -> np.ndarray:
+        """The row nearest to what the user's Constants held. Its solution names the branch."""
+
+    def loop_on_branch(self, solver: Continuation, mu: np.ndarray) -> Loop:
+        """The full solves at `mu` on that branch, without help from any model."""
 
     def where_defined(self, mu: np.ndarray) -> np.ndarray:
         """The rows of `mu` at which all formulas of the parameters are finite."""

@@ -19,7 +19,7 @@ from .samples import Solutions, States
 # A fit has so many rows and so large a pool for each point that it is expected to choose.
 _ROWS, _POOL = 5, 6
 _LEAST_POINTS, _LEAST_POOL, _MOST_POINTS = 60, 3000, 2400
-_ROWS_OF_A_STATE, _LEAST_STATES = 16, 96
+_ROWS_OF_A_STATE, _LEAST_STATES, _MORE_IN_TIME = 16, 96, 8
 # States are moved by so many tolerances, so that the Jacobian is accurate to about the inverse.
 _SHAKE = 5
 # An output that comes near zero is judged by this share of its largest value.
@@ -52,7 +52,7 @@ class Projector:
         self._units = self.comm.bcast(np.array(typical, float))[self.norms.fields]
 
     def model(self, equations: Equations | None = None) -> NonlinearParts:
-        """That with these equations, anchored at the full solutions; or one that answers nowhere."""
+        """That with these equations, anchored at the full solutions; or one without answers."""
         problem, system = self.problem, self.problem.system
         known = self.taken if equations else self.taken.rows(slice(0))
         return NonlinearParts(
@@ -70,7 +70,8 @@ class Projector:
     def _plan(self, points: int, size: int) -> tuple[int, int]:
         """How many states a fit of so many points needs, and how many rows of each."""
         rows = _ROWS * int(np.clip(points, _LEAST_POINTS, _MOST_POINTS))
-        each = int(np.clip(rows // _LEAST_STATES, 1, min(size, _ROWS_OF_A_STATE)))
+        states = _LEAST_STATES * (_MORE_IN_TIME if self.problem.course.states else 1)
+        each = int(np.clip(rows // states, 1, min(size, _ROWS_OF_A_STATE)))
         return -(-rows // each), each
 
     def states_needed(self, points: int) -> int:
@@ -79,7 +80,11 @@ class Projector:
 
     def _states(self, known: Solutions, count: int, size: int, shake: float) -> States:
         course, rng = self.problem.course, self.rng
-        known = self.taken.joined(known.rows(known.found)).resized(size)
+        known = known.rows(known.found)
+        # The full solutions are the extreme ones, so more of their steps are drawn.
+        repeats = np.clip(len(known) // max(len(self.taken), 1), 1, course.steps)
+        known = self.taken.rows(np.arange(len(self.taken)).repeat(repeats)).joined(known)
+        known = known.resized(size)
         if (missing := count // course.steps - len(known)) > 0:
             known = known.joined(known.blended(missing, rng))
         known = known.rows(rng.permutation(len(known))[:count])

@@ -95,7 +95,7 @@ class Solutions:
         self, course: Course, norms: FieldNorms, count: int, rng: np.random.Generator
     ) -> States:
         """States of each in turn. The first steps often differ most, so they come more often."""
-        steps = (course.steps * rng.random(count) ** 1.5).astype(int)
+        steps = (course.steps * rng.random(count) ** 1.25).astype(int)
         return self.states(course, norms, np.arange(count) % len(self), steps)
 
 

@@ -82,11 +82,11 @@ class Equations:
             if not len(rows):
                 break
             x, errors, jacobians = self._iterate(points[rows], slots[rows], x)
+            if self.orientation:  # From beyond a bifurcation, it might reach any branch.
+                errors[orientations(jacobians) == -self.orientation] = np.nan
             allowed = _ACCURATE * np.maximum(self._norms(x), _SMALL_SOLUTION)
             is_done = errors <= np.maximum(allowed, slack * self._norms(x - guess[rows]))
             done = np.flatnonzero(is_done)
-            if self.orientation:
-                done = done[orientations(jacobians[done]) != -self.orientation]
             roots.put(rows[done], Roots(x[done], row_norms(times(jacobians[done], x[done]))))
             goes_on = ~is_done & ~np.isnan(errors)
             rows, x = rows[goes_on], x[goes_on]
@@ -118,9 +118,8 @@ class Equations:
             is_noise = ~is_better & (lengths[rows] <= _NOISE * np.maximum(sizes[rows], 1))
             trial[is_fast] += corrections[is_fast]
             x[rows[is_better]] = trial[is_better]
-            errors[rows[is_better]] = np.where(is_fast, ratios**2 * lengths[rows], np.inf)[
-                is_better
-            ]
+            left = np.where(is_fast, ratios**2 * lengths[rows], np.inf)
+            errors[rows[is_better]] = left[is_better]
             errors[rows[is_noise]] = 0
             rows = rows[~(is_better | is_noise)]
         return x, errors, jacobians

@@ -20,11 +20,14 @@ _FIRST_STEP, _SHORTEST_STEP, _MOST_STEPS = 0.25, 1e-4, 200
 
 
 class Root(NamedTuple):
-    """A whole solution, with the sign of the Jacobian's determinant at the guess and there, or 0."""
+    """A whole solution, with the sign of the Jacobian's determinant at each iterate, or 0."""
 
     values: np.ndarray
-    first_sign: int
-    sign: int
+    signs: list[int]
+
+    def keeps(self, sign: int | None) -> bool:
+        """Whether none is the opposite. From such an iterate, Newton might reach any branch."""
+        return not sign or -sign not in self.signs
 
 
 class Stepper(Protocol):
@@ -57,10 +60,15 @@ class Origin(NamedTuple):
 
 
 class Continuation:
-    """Finds the solution on the branch of an origin."""
+    """Finds the solution on the branch of an origin.
+
+    Attributes:
+        home: For its owner to keep a solution that names the branch, with its sign.
+    """
 
     def __init__(self, newton: Stepper, system: AffineSystem) -> None:
         self.newton, self._system = newton, system
+        self.home: tuple[Origin, int] | None = None
 
     def root(
         self,
@@ -81,8 +89,8 @@ class Continuation:
             try:
                 start = self._lifted(origin.values if guess is None else guess, boundary)
                 stray = self.newton.solve(start, 0, _AT_ONCE)
-                wanted = 0 if sign is None else sign or stray.first_sign
-                if stray.sign * wanted >= 0:
+                wanted = 0 if sign is None else sign or stray.signs[0]
+                if stray.keeps(wanted):
                     return stray
             except LackOfMeans:
                 raise
@@ -127,8 +135,8 @@ class Continuation:
             step = min(step, left)
             try:
                 found = solve(left - step, values + step * slope)
-                sign = sign if sign != 0 else found.first_sign
-                if found.sign * (sign or 0) < 0:
+                sign = sign if sign != 0 else found.signs[0]
+                if not found.keeps(sign):
                     raise SolveError("the Jacobian becomes singular")
             except LackOfMeans:
                 raise

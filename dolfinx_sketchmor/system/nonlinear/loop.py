@@ -57,7 +57,7 @@ class Loop:
             error.mu = self._mu.copy()
             raise error from cause
         self.done, self.point, self.states = self.done + 1, point, states
-        self.values, self.sign = root.values, 0 if course.states else root.sign
+        self.values, self.sign = root.values, 0 if course.states else root.signs[-1]
         return self.values
 
     def destroy(self) -> None:
