@@ -67,8 +67,8 @@ class Jobs:
         print(name, arguments, how, result, sep="\n    ", file=sys.stderr, flush=True)
         return result
 
-    def heat(self, name, arguments):
-        """The result of a function of `heat.py`."""
-        result = self.start(["-m", "benchmarks.heat", name, json.dumps(arguments)])
+    def function(self, module, name, arguments):
+        """The result of a function of another module."""
+        result = self.start(["-m", f"benchmarks.{module}", name, json.dumps(arguments)])
         print(name, arguments, result, sep="\n    ", file=sys.stderr, flush=True)
         return result

@@ -7,6 +7,7 @@ import platform
 import tempfile
 from pathlib import Path
 
+import numpy as np
 from jobs import RELEASED, ROOT, Jobs
 
 REDUCTORS = ("SimpleCoerciveRBReductor", "CoerciveRBReductor")
@@ -18,6 +19,7 @@ SIZES = {
         "block64": {"problem": "block64", "size": 28, "training": 1000, "basis": 20},
         "maxwell": {"problem": "maxwell", "size": 10, "training": 50, "basis": 3},
         "heat": {"size": 28, "steps": 40, "training": 100, "basis": 12},
+        "rubber": [[7, 3, 3], [17, 7, 7]],
         "larger_block": 62,
         "scaling_basis": 5,
     },
@@ -28,6 +30,7 @@ SIZES = {
         "block64": {"problem": "block64", "size": 48, "training": 10_000, "basis": 100},
         "maxwell": {"problem": "maxwell", "size": 40, "training": 200, "basis": 10},
         "heat": {"size": 32, "steps": 100, "training": 1000, "basis": 60},
+        "rubber": [[17, 9, 9], [40, 20, 20]],
         "larger_block": 104,
         "scaling_basis": 20,
     },
@@ -189,7 +192,8 @@ class Run:
             self.compare("… a single query", query, other["our_single"] * 1e6, "µs", "≥ 3")
 
     def heat(self):
-        case, path, job = self.sizes["heat"], self.model_path("heat"), self.jobs.heat
+        case, path = self.sizes["heat"], self.model_path("heat")
+        job = functools.partial(self.jobs.function, "heat")
         mesh = {name: case[name] for name in ("size", "steps")}
         job("ours", SIZES["quick"]["heat"] | {"training": 20})  # To compile forms and kernels.
         own = job("ours", case | {"model_path": path})
@@ -214,6 +218,28 @@ class Run:
         query = other["their_query"] * 1e3
         self.compare("… a query in a batch", query, other["our_batch"] * 1e3, "ms", "≥ 10")
         self.compare("… a single query", query, other["our_single"] * 1e3, "ms")
+
+    def rubber(self):
+        job, meshes = functools.partial(self.jobs.function, "rubber"), self.sizes["rubber"]
+        paths = [self.model_path(name) for name in ("coarse", "fine")]
+        compiling = {"cells": [2, 2, 2], "training": 10, "error_tol": 0.1, "model_path": paths[0]}
+        job("ours", compiling)
+        coarse, own = (
+            job("ours", {"cells": cells, "training": 1000, "error_tol": 1e-4, "model_path": path})
+            for cells, path in zip(meshes, paths, strict=True)
+        )
+        solve = job("plain", {"cells": meshes[1], "count": 5, "model_path": paths[1]})["seconds"]
+        (coarse_query, _), (batch, single) = 1e3 * np.array(job("queries", {"paths": paths}))
+        what = f"rubber, {own['dofs']:,} dofs: ours / {own['solves']} plain solves"
+        self.compare(what, own["seconds"], own["solves"] * solve, "s", "≤ 1.5")
+        self.compare("… a plain solve / a query in a batch", 1e3 * solve, batch, "ms", "≥ 2,000")
+        self.compare("… a plain solve / a single query", 1e3 * solve, single, "ms")
+        what = f"{own['dofs']:,} / {coarse['dofs']:,} dofs: a query in a batch"
+        self.compare(what, batch, coarse_query, "ms", "≤ 1.5")
+        fits = (run["phases"]["quadrature"] for run in (own, coarse))
+        self.compare("… time of all fits", *fits, "s", "≤ 12")
+        for label, key in (("memory of a fit", "fit_megabytes"), ("peak memory", "megabytes")):
+            self.compare(f"… {label}", own[key], coarse[key], "MB", "≤ 12")
 
     def kernels(self):
         times = self.jobs.case("kernels", {"size": self.sizes["block"]["size"], "length": 2**21})
@@ -275,7 +301,7 @@ class Run:
 
 def main():
     groups = "block terms cloak parallel set_up reserve kernels loading scaling gmsh pymor".split()
-    groups.append("heat")
+    groups += ["heat", "rubber"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", choices=SIZES, default="quick")
     parser.add_argument("--only", nargs="+", choices=groups, default=groups)

@@ -84,9 +84,10 @@ def own_vectors(problem: Problem, basis: Any, method: str) -> list[np.ndarray]:
     if basis is None:
         return []
     if problem.has_time_steps or problem.is_nonlinear:
+        kind = "are nonlinear" if problem.is_nonlinear else "have time steps"
         raise ValueError(
-            f"basis is given, but the forms {'are nonlinear' if problem.is_nonlinear else 'have time steps'}"
-            ", for which training must choose a basis that is stable. Leave it out."
+            f"basis is given, but the forms {kind}, for which training must choose a basis that is "
+            "stable. Leave it out."
         )
     if method != "greedy":
         raise ValueError(

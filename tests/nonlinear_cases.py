@@ -226,7 +226,7 @@ def elastica():
     V = fem.functionspace(mesh.create_unit_interval(WORLD, 40), ("Lagrange", 1))
     u, (load, push) = fem.Function(V, name="angle"), constants(V.mesh, 0, 0.02)
     energy = (u.dx(0) ** 2 / 2 + load * ufl.cos(u) - push * ufl.sin(u)) * dx
-    F = ufl.derivative(energy, u, ufl.conj(ufl.TestFunction(V)))
+    F = ufl.derivative(energy, u, ufl.TestFunction(V))
     options = {"bcs": [held(V, 0, left)], "outputs": {"tip": ufl.sin(u) * dx}}
     parameters = {"load": load, "push": push}
     return NonlinearScript(F, u, parameters, [0, 0.02], [5, 0.1], options, ramp=100)

@@ -136,7 +136,7 @@ def require_samples(scalars: Sequence[Expr], text: str, region: Region) -> None:
 
 
 def evaluator(vector: Expr, region: Region, meshes: Meshes) -> Callable[[np.ndarray], Any]:
-    """Its values at the quadrature points, as a function of pairs of a cell and its local entity."""
+    """Its values at the quadrature points, as a function of pairs of cell and local entity."""
     mesh, maps = region.mesh, meshes.entity_maps
     if not _is_at_vertices(region):
         expression = CompiledExpression(vector, _rule(region)[0], mesh, maps)

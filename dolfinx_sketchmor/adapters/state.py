@@ -72,8 +72,8 @@ class State:
         """Refuse data and parameters that are not `used`: by the `forms` and all else."""
         if unused := [data_label(function) for function in self.data if function not in used]:
             raise ValueError(
-                f"{unused[0]} is a Function that {forms}, bcs and outputs do not use. Remove it, or "
-                "build the forms from this very Function."
+                f"{unused[0]} is a Function that {forms}, bcs and outputs do not use. Remove it, "
+                "or build the forms from this very Function."
             )
         if unused := [name for name, item in self.constants.by_name.items() if item not in used]:
             raise ValueError(

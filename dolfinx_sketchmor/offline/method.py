@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import logging
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -122,7 +123,7 @@ class Method:
     def settle(self) -> None:
         """Bring the basis up to date with the steps so far, when training is cut short."""
 
-    def blank(self) -> Method:
+    def blank(self) -> Self:
         """The same method before its first step."""
         sketcher = copy.copy(self.basis.sketcher.direct())
         basis = self.problem.basis(sketcher, self.mu_train, self.settings)

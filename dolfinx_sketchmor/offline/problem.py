@@ -171,8 +171,7 @@ class Problem(Protocol):
     def model(
         self, basis: Basis, duals: dict[str, Basis], mu_train: np.ndarray, settings: Settings
     ) -> ModelParts:
-        """The reduced model on these bases, for the methods that keep none themselves."""
-        raise NotImplementedError
+        """The reduced model on these bases."""
 
     def interpolation_gains(
         self, solver: Solver, mu_train: np.ndarray, settings: Settings

@@ -214,7 +214,8 @@ def _of_residual(
         {"measures": [of_vector(own, 1e-6 * size)]} for own, size in zip(block, sizes, strict=True)
     ]
     products = course.inputs.T * np.cos(1.7 * np.arange(course.steps))
-    updates = course.alpha(problem.fit[0][:1], 0).reshape(-1, 1) if problem.fit else []
+    assert problem.fit
+    updates = course.alpha(problem.fit[0][:1], 0).reshape(-1, 1)
     measures = [_measures(MPI.COMM_SELF, own).ravel().tolist() for own in (products, updates)]
     return [*entries, *({"facts": [course.steps], "measures": [own]} for own in measures)]
 

@@ -56,7 +56,8 @@ class Integrand:
     """
 
     def __init__(self, scalar: Expr, region: Region, unknowns: Unknowns, state: State) -> None:
-        self.region, self._state, columns = region, state, {}
+        self.region, self._state = region, state
+        columns: dict[Leaf, int] = {}
         if region.integral_type == "ridge":
             raise UnsupportedExpression(f"integrates over {region.label}. Use dx, ds or dS.")
         if extract_type(scalar, (classes.CellAvg, classes.FacetAvg)):

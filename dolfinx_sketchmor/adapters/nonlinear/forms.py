@@ -63,11 +63,9 @@ class NonlinearForms(Forms):
         time: TimeSteps | None = None,
     ) -> None:
         check_version()
-        given = Arguments(
-            *map(copied, (F, u, parameters, listed(bcs), named_outputs(outputs), inner_product)),
-            *map(copied, (entity_maps, nullspace, data, listed(point_loads))),
-            time=None if time is None else ReadSteps.of(time),
-        )
+        own = F, u, parameters, listed(bcs), named_outputs(outputs), inner_product, entity_maps
+        steps = None if time is None else ReadSteps.of(time)
+        given = Arguments(steps, *map(copied, (*own, nullspace, data, listed(point_loads))))
         self._problem, self._time = ResidualProblem(Residual(given)), time and repr(time)
 
     def __repr__(self) -> str:

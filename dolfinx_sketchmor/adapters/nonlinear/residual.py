@@ -40,6 +40,7 @@ from .unknowns import INTERNAL_VARIABLES, Unknowns, spaces_of
 class Arguments:
     """Those of `NonlinearForms`; what `u` held; and the cells' names in a stored file."""
 
+    time: ReadSteps | None
     F: Any
     u: Any
     parameters: Any
@@ -50,7 +51,6 @@ class Arguments:
     nullspace: Any
     data: Any
     point_loads: list[Any]
-    time: ReadSteps | None
     start: np.ndarray | None = None
     cell_names: Any = None
 
@@ -98,7 +98,8 @@ class Residual:
             if isinstance(output, PointValue)
         }
         used = self._read_forms()
-        self.updates, self.initial, self.inputs = Coefficients([]), None, None
+        self.updates, self.inputs = Coefficients([]), None
+        self.initial: InitialStates | None = None
         if time and inputs:
             used |= self._read_steps(time, used) | {inputs.time}
             self.inputs = inputs.inputs(self.updates)
@@ -179,10 +180,11 @@ class Residual:
 
     def _read_forms(self) -> set[Any]:
         """The Functions and Constants in them."""
-        forms, state = {None: self.form, **self.functionals}, self.state
+        state = self.state
+        forms = dict[str | None, BlockForm]([(None, self.form), *self.functionals.items()])
         for function in (own for own in self.unknowns if own in state.separator.translate.varying):
             raise ValueError(
-                f"{function.name!r} of u or previous is also in data or in parameters. Name it once."
+                f"{function.name!r} of u or previous is also in data or parameters. Name it once."
             )
         self.integrands = {}
         for name, form in forms.items():
@@ -260,7 +262,7 @@ class Residual:
         loads = (m * term.values for m, term in zip(magnitudes, terms, strict=True))
         return self.form.assemble() - sum(loads)
 
-    def outputs(self, values: np.ndarray) -> dict[str, complex]:
+    def outputs(self, values: np.ndarray) -> dict[str, Any]:
         """The same for the outputs, while the solution has these `values`."""
         return {
             name: self.functionals[name].assemble()[0]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -30,6 +31,8 @@ from .tables import Tabulator
 # States of these sizes are tried, as a residual may be defined only for small or for large ones.
 AMPLITUDES = (1e-6, 1e-3, 1.0, 1e3)
 _AGREEMENT = 1e-7
+# A real state would put the logarithm of an inverted cell on its branch cut.
+_RIPPLE = 0.25 + 0.1j if SCALAR.kind == "c" else 0.25
 
 
 class Terms:
@@ -39,7 +42,7 @@ class Terms:
         self._read, space, points = read, read.space, mu_train
         if read.inputs:
             points = sample_points(read.inputs, mu_train, with_start=True)[:, : len(read.held)]
-        initial = list(read.initial.interpolants.values()) if read.initial else []
+        initial: list[Any] = list(read.initial.interpolants.values()) if read.initial else []
         found = Interpolation(read.state, [], read.boundary, initial)(points, tol)
         self.probe = space.numbering.from_portable(np.cos(1.7 * space.numbering.keys))
         self._boundary = shorten(space.comm, read.boundary.terms(found.expanded))
@@ -98,7 +101,7 @@ class Terms:
         """Irregular ones around the lifting. What `u` holds has no say, so files fit any script."""
         lifting = self.system.vector_at(self.system.lifting, self.point)
         shares = 1 + np.arange(1 + self.course.states)[:, None] / 7
-        return lifting + amplitude * shares * (1 + probe / 4) * self._layout.free
+        return lifting + amplitude * shares * (1 + _RIPPLE * probe) * self._layout.free
 
     def _jacobians(self) -> Iterator[sparse.csr_array]:
         read, comm = self._read, self._layout.comm
@@ -147,7 +150,7 @@ class Terms:
                 own.add(ONE, sparse.csr_array(np.pad(read.point_values[name], padding)[None]), 0)
 
     def _check(self) -> None:
-        """The integrals must be DOLFINx's assembly of the untouched forms, wherever that is finite."""
+        """The integrals must be DOLFINx's assembly of the untouched forms, where that is finite."""
         read, comm, was_finite = self._read, self._layout.comm, False
         slack = _AGREEMENT + 1000 * self.system.interpolation_tolerance
         tried = [self.slots(amplitude, self.probe) for amplitude in AMPLITUDES[1:3]]
@@ -156,15 +159,16 @@ class Terms:
             read.start + self.slots(1e-6, self.probe) - self.slots(0, self.probe),
         ):
             with read.at(self.point, slots):
-                expected = {None: read.assemble(self.point), **read.outputs(slots[0])}
+                expected = [read.assemble(self.point), *read.outputs(slots[0]).values()]
             states = self.halo.forward(slots.T).T[..., None]
-            for name, integral in {None: self.residual, **self.outputs}.items():
+            integrals = [(None, self.residual), *self.outputs.items()]
+            for (name, integral), true in zip(integrals, expected, strict=True):
                 with np.errstate(all="ignore"):
                     terms = np.hstack(list(integral.terms(self.point[None], states)))
                     sums = np.column_stack([terms.sum(axis=1), np.abs(terms).sum(axis=1)])
                     ours, sizes = (comm.allreduce(sums) if name else self.halo.collect(sums)).T
-                    gaps = np.abs(ours - expected[name])
-                if max(largest(comm, expected[name]), largest(comm, sizes)) > 1e150:
+                    gaps = np.abs(ours - true)
+                if max(largest(comm, true), largest(comm, sizes)) > 1e150:
                     continue
                 was_finite |= name is None
                 floor = 1e-12 * max(

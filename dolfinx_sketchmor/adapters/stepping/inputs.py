@@ -16,7 +16,7 @@ from .initial import ReadSteps
 
 
 class InputConstants:
-    """Their Constants `by_name`. That of the `time` is first, and a new one if the user has none."""
+    """Their Constants `by_name`. That of the `time` is first, and is new if the user has none."""
 
     def __init__(self, time: ReadSteps, parameters: Any, space: Space) -> None:
         own, steps = ParameterConstants(parameters), time.steps

@@ -47,7 +47,8 @@ def nonnegative_fit(
         offers = comm.gather((first + best, columns[best] / sizes[best, None]))
         with collectively(comm):
             if comm.rank == 0:
-                fit.improve(*map(np.concatenate, zip(*offers, strict=True)), count, tolerance)
+                new, offered = map(np.concatenate, zip(*offers, strict=True))
+                fit.improve(new, offered, count, tolerance)
 
 
 class _ActiveSet:
@@ -78,7 +79,8 @@ class _ActiveSet:
     def _choice(self, rests: np.ndarray, most: int, tolerance: float) -> list[int]:
         """One by one, that which lowers the error most, given those before it."""
         gram, gains, left = rests @ rests.T, rests @ self.rest, self.rest @ self.rest
-        squares, factor, chosen = gram.diagonal().copy(), np.empty((0, len(rests))), []
+        squares, factor = gram.diagonal().copy(), np.empty((0, len(rests)))
+        chosen: list[int] = []
         floors = np.maximum(_DEPENDENT**2, 1e-10 * squares)
         while len(chosen) < most and left > tolerance**2:
             shares = np.where(squares > floors, gains / np.sqrt(np.maximum(squares, floors)), 0)

@@ -49,8 +49,9 @@ class NonlinearPod(NonlinearGreedy):
 
     def _decompose(self, solver: Any) -> None:
         problem, old, course = self.problem, self.basis, self.problem.course
-        projector, other = self._projector(len(old)), self.blank()
-        assert isinstance(other, NonlinearPod) and old.kept is not None
+        projector = self._projector(len(old))
+        other: NonlinearPod = self.blank()  # This one stays whole until all is done.
+        assert old.kept is not None
         other.basis.sketcher, taken = old.sketcher, projector.taken
         scales = taken.scales(course, projector.norms)[:, None, projector.norms.fields]
         rows = (taken.coordinates / scales).reshape(len(taken) * course.steps, len(old))

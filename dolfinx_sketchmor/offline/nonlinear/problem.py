@@ -1,6 +1,6 @@
 """What training needs of a nonlinear problem, beyond any `Problem`."""
 
-from typing import Protocol
+from typing import Any, NoReturn, Protocol
 
 import numpy as np
 
@@ -29,7 +29,11 @@ class NonlinearProblem(Problem, Protocol):
     halo: Halo
     residual: Integral
     outputs: dict[str, Integral]
-    is_nonlinear = True
+    is_nonlinear: bool = True
+
+    def model(self, *_: Any) -> NoReturn:
+        """A basis alone gives none. Its method fits one to the solutions that it has taken."""
+        raise TypeError("A nonlinear model comes from Method.parts.")
 
     def loop(
         self, solver: Continuation, mu: np.ndarray, origin: Origin | None = None, sign: int = 0

@@ -31,7 +31,8 @@ def whole(model: NonlinearParts) -> NonlinearParts:
 
 def farthest(points: np.ndarray, known: np.ndarray, distances: Distances, count: int) -> np.ndarray:
     """The indices of so many `points`, each as far as can be from the `known` and earlier ones."""
-    gaps, chosen = distances(points, known).min(axis=1, initial=np.inf), []
+    gaps = distances(points, known).min(axis=1, initial=np.inf)
+    chosen: list[int] = []
     while len(chosen) < min(count, len(points)):
         chosen.append(int(gaps.round(9).argmax()))
         gaps = np.minimum(gaps, distances(points, points[chosen[-1:]])[:, 0])

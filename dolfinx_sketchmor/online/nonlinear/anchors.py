@@ -16,7 +16,7 @@ _SHORTEST_STEP, _MOST_STEPS = 1e-4, 100
 
 @dataclass(frozen=True)
 class Anchors:
-    """Parameter values, and the coordinates of the solution there; with time steps, of the first."""
+    """Parameter values, and the coordinates of the solution there, or of its first step."""
 
     mu: np.ndarray
     coordinates: np.ndarray
