@@ -61,6 +61,7 @@ class SketchedReducedBasis:
             POD, when the snapshots' relative root mean square error is. If the estimated error is
             then ten times as large, training goes on until that meets `tol` too. With 0, it runs
             to `max_size` without a warning. ``None`` is 1e-4, or no limit beside `error_tol`.
+            For nonlinear forms it means the same as `error_tol`.
         max_size: The largest basis, without its reserve.
         reserve: How many further vectors serve only to estimate the error. ``None`` is enough of
             them, or none with ``tol=0`` or `basis`. Without any, the estimates are ``None``.
@@ -72,7 +73,8 @@ class SketchedReducedBasis:
         sketch_size: The rows of the embedding; ``None`` for ten times `max_size`, or fewer
             at first if that is large.
         seed: Of all random draws.
-        petsc_options: For the full solves, as for DOLFINx's ``LinearProblem``.
+        petsc_options: For the full solves, as for DOLFINx's ``LinearProblem`` or
+            ``NonlinearProblem``.
         progress: Whether rank 0 shows progress bars; ``None`` for only on a terminal.
         dual: Whether to correct linear outputs with a dual basis each. ``"classical"`` about
             squares their error; ``"sketched"`` needs no basis, but can be worse than none

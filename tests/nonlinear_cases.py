@@ -12,7 +12,7 @@ from time_cases import WORLD, constants, left, square
 from ufl import div, dot, dS, ds, dx, grad, inner
 from user_scripts import boundary_dofs
 
-from dolfinx_sketchmor import DirichletProfile, PointValue, TimeSteps
+from dolfinx_sketchmor import DirichletProfile, PointValue, SketchedReducedBasis, TimeSteps
 
 
 def scalar(n=12, element=("Lagrange", 1)):
@@ -230,3 +230,14 @@ def elastica():
     options = {"bcs": [held(V, 0, left)], "outputs": {"tip": ufl.sin(u) * dx}}
     parameters = {"load": load, "push": push}
     return NonlinearScript(F, u, parameters, [0, 0.02], [5, 0.1], options, ramp=100)
+
+
+@cache
+def reduced(case, count=200):
+    """Tests share it, so those that change it take a copy."""
+    script = case()
+    return SketchedReducedBasis(script.forms, script.sample(count), error_tol=1e-4)
+
+
+def full_solves(rb):
+    return rb._training.primal.solved

@@ -17,7 +17,7 @@ from dolfinx import fem, mesh
 from problems import COMPLEX, Problem, always_transposing, constant, side_dofs
 from ufl import grad, inner
 
-from dolfinx_sketchmor import ParametricForms, SketchedReducedBasis, TimeSteps
+from dolfinx_sketchmor import NonlinearForms, ParametricForms, SketchedReducedBasis, TimeSteps
 from dolfinx_sketchmor.online import model_file
 from dolfinx_sketchmor.storage import folder
 
@@ -101,6 +101,32 @@ def stored_steps(method):
     )
 
 
+def stored_residual(method):
+    """A stationary problem for the greedy, and backward Euler for a POD."""
+    V = fem.functionspace(square(MPI.COMM_WORLD), ("Lagrange", 1))
+    u, u_n, v, x = (
+        fem.Function(V),
+        fem.Function(V),
+        ufl.TestFunction(V),
+        ufl.SpatialCoordinate(V.mesh),
+    )
+    nu, level, inflow, t = (constant(V.mesh, c) for c in (1, 1, 1, 0))
+    F = (nu * inner(grad(u), grad(v)) + inner(x[0] * u**3 - level * x[1], v)) * ufl.dx
+    F += inner(u**2, v) * ufl.ds
+    time = None
+    if method == "pod":
+        F += inner(10 * (u - u_n) - t, v) * ufl.dx
+        time = TimeSteps([0.1, 0.2, 0.3], {u_n: u}, t=t, initial={u_n: level * x[1]})
+    return NonlinearForms(
+        F,
+        u,
+        {"nu": nu, "level": level, "inflow": inflow},
+        bcs=[fem.dirichletbc(inflow, side_dofs(V, 0, 0), V)],
+        outputs={"moment": x[1] * u * ufl.dx, "square": u**2 * ufl.dx},
+        time=time,
+    )
+
+
 # By name: the arguments of the problem and of the training, and whether the folder is kept too.
 CASES = {
     "minres": ({}, {"dual": "improved"}, True),
@@ -154,6 +180,9 @@ if __name__ == "__main__":
             rb.certify(0.1)
         model_path = DATA / f"model_v{model_file.VERSION}_{BUILD}_steps-{method}.npz"
         save(rb, model_path, DATA / f"steps_v{folder.VERSION}_{BUILD}_{method}")
+        rb = SketchedReducedBasis(stored_residual(method), MU_TRAIN, **options)
+        model_path = DATA / f"model_v{model_file.VERSION}_{BUILD}_nonlinear-{method}.npz"
+        save(rb, model_path, DATA / f"nonlinear_v{folder.VERSION}_{BUILD}_{method}")
     save(
         SketchedReducedBasis(
             stored_blocks(), MU_TRAIN, tol=0, max_size=2, reserve=3, sketch_size=32

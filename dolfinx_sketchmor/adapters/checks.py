@@ -26,6 +26,7 @@ _KINDS = {
     (1,): "is linear in a trial function",
     (0, 1): "is bilinear",
 }
+_IF_NONLINEAR = "For a nonlinear problem, pass NonlinearForms a residual with a Function u."
 
 
 def refuse_constraint(name: str, item: Any) -> None:
@@ -64,7 +65,7 @@ def require_arguments(name: str, form: Any, expected: tuple[int, ...]) -> None:
         raise ValueError(
             f"{name} {_KINDS.get(found, 'has too many arguments')}, but must be a form that "
             f"{_KINDS[expected]}. Pass a(u, v) first and L(v) second, with u a TrialFunction; "
-            "ufl.system splits a residual. Nonlinear problems cannot be reduced."
+            f"ufl.system splits a residual. {_IF_NONLINEAR}"
         )
 
 
@@ -81,7 +82,7 @@ def require_whole_products(name: str, form: ufl.Form) -> None:
             return
     raise ValueError(
         f"{name} is not linear: some of its terms lack a trial or a test function, or have two. "
-        "Use ufl.system to split a residual. Nonlinear forms cannot be reduced."
+        f"Use ufl.system to split a residual. {_IF_NONLINEAR}"
     )
 
 
@@ -119,11 +120,12 @@ def require_readable(name: str, form: ufl.Form) -> None:
         try:
             check_form_arity(preprocess_form(form, is_complex), form.arguments(), is_complex)
         except ArityMismatch as error:
+            has_trial = any(argument.number() for argument in form.arguments())
             raise ValueError(
-                f"{name} is not linear in its trial function and "
+                f"{name} is not {'linear in its trial function and ' * has_trial}"
                 f"{'antilinear' if is_complex else 'linear'} in its test function: {error!s:.300} "
-                "Write each product as inner(trial, test), and leave out terms that lack either. "
-                "Nonlinear forms cannot be reduced."
+                "Write each term as inner(..., test)"
+                + (f", with one trial function. {_IF_NONLINEAR}" if has_trial else ".")
             ) from None
         except ComplexComparisonError as error:
             raise ValueError(f"{name} orders complex values. Wrap them in ufl.real.") from error

@@ -15,8 +15,8 @@ from .space import Space
 from .state import State, data_label
 
 _FOR_LOOPS = (
-    "For a time loop, pass ParametricForms time=TimeSteps(times, {u_n: u}, t=t). A loop for "
-    "Newton's method cannot be reduced."
+    "For a time loop, pass ParametricForms time=TimeSteps(times, {u_n: u}, t=t). For Newton's "
+    "method or a fixed-point loop, pass NonlinearForms the residual."
 )
 
 

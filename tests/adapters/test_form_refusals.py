@@ -213,7 +213,7 @@ REFUSED = {
     "stability is": lambda s: {"stability": s.k * s.x[0]},
 }
 if COMPLEX:
-    REFUSED["L is not linear.*antilinear"] = lambda s: {"L": s.v * dx}
+    REFUSED["L is not antilinear"] = lambda s: {"L": s.v * dx}
     REFUSED["L orders complex"] = lambda s: {"L": inner(ufl.max_value(s.k, 1), s.v) * dx}
 else:
     REFUSED[r"data\[f\] has a complex number"] = lambda s: with_data(s, 1j * s.k)

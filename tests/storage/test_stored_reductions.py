@@ -19,6 +19,7 @@ from stored_cases import (
     MU_TRAIN,
     stored_blocks,
     stored_problem,
+    stored_residual,
     stored_steps,
 )
 from stored_files import DATA, assert_recorded_answers, damage, fuzz, unpacked
@@ -104,12 +105,14 @@ def test_stored_blocks_give_their_recorded_answers_and_train_on(folder):
 
 
 STEPS = sorted(path.parent for path in DATA.glob(f"steps_v*_{BUILD}_*/{INDEX}"))
+NONLINEAR = sorted(path.parent for path in DATA.glob(f"nonlinear_v*_{BUILD}_*/{INDEX}"))
 
 
 @cache
 def forms_of(folder):
-    is_stationary = folder in FOLDERS
-    return problem_of(folder).forms if is_stationary else stored_steps(folder.name.split("_")[-1])
+    if folder in FOLDERS:
+        return problem_of(folder).forms
+    return (stored_steps if folder in STEPS else stored_residual)(folder.name.split("_")[-1])
 
 
 @pytest.mark.parametrize("folder", STEPS, ids=lambda path: path.name)
@@ -118,6 +121,14 @@ def test_stored_time_steps_give_their_recorded_answers_and_train_on(folder):
     assert_recorded_answers(rb, folder)
     rb.extend(max_size=12)
     assert rb.validate(MU_TEST).relative_errors.max() < 1e-8
+
+
+@pytest.mark.parametrize("folder", NONLINEAR, ids=lambda path: path.name)
+def test_stored_nonlinear_reductions_give_their_recorded_answers_and_train_on(folder):
+    rb = SketchedReducedBasis.load(folder, forms_of(folder))
+    assert_recorded_answers(rb, folder)
+    rb.extend(max_size=12, error_tol=1e-6)
+    assert rb.validate(MU_TRAIN).relative_errors.max() < 2e-6
 
 
 @pytest.mark.real_only
@@ -147,7 +158,7 @@ def test_a_reduction_of_the_other_build_is_refused():
 
 @pytest.mark.once
 @pytest.mark.parametrize(
-    "folder", [f for f in FOLDERS if "long" not in f.name] + STEPS, ids=lambda f: f.name
+    "folder", [f for f in FOLDERS if "long" not in f.name] + STEPS + NONLINEAR, ids=lambda f: f.name
 )
 @settings(fuzz, max_examples=100)
 @given(data=st.data())

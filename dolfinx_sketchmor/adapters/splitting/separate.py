@@ -158,7 +158,7 @@ class Separator:
         if extract_arguments(node):
             raise UnsupportedExpression(
                 f"is not linear in the trial or test function, in {self.translate.show(node)}. "
-                "Only linear problems can be reduced."
+                "For a nonlinear problem, use NonlinearForms."
             )
         return self._factor(node)
 

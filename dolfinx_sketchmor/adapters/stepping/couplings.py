@@ -13,8 +13,8 @@ from ..splitting.scalarize import Scalarizer, UnsupportedExpression, reading
 from .states import States
 
 _NOT_LINEAR = (
-    "is not linear in the Functions of previous, so the problem is nonlinear and cannot be "
-    "reduced. In a complex build, they must not be conjugated: write inner(u_n, v)."
+    "is not linear in the Functions of previous, so the problem is nonlinear and needs "
+    "NonlinearForms. In a complex build, they must not be conjugated: write inner(u_n, v)."
 )
 
 

@@ -73,8 +73,8 @@ class SplitStep(SplitProblem):
         self._a = BlockForm.read("a", given.a, 2, space, meshes)
         for function in (own for own in self._a.terminals() if own in states):
             raise ValueError(
-                f"a contains {function.name!r} of previous, so the problem is nonlinear and cannot "
-                "be reduced. Only L and the outputs may hold earlier states."
+                f"a contains {function.name!r} of previous, so the problem is nonlinear. Pass "
+                "NonlinearForms the residual ufl.action(a, u) - L, with a Function u."
             )
         self._whole_load = BlockForm.read("L", given.L, 1, space, meshes)
         for piece in self._whole_load.pieces:

@@ -14,18 +14,19 @@ from ...parameters.cells import as_numbers
 
 
 class TimeSteps:
-    """The loop in which the forms of `ParametricForms` are those of one step.
+    """The loop in which the forms of `ParametricForms` or `NonlinearForms` are those of one step.
 
     Args:
         times: One value for each step, rising. The initial time is not among them.
         previous: Each Function that holds an earlier state, with what it becomes after a step: a
-            linear combination of the trial function, which stands for the new solution, and these
-            Functions, all taken before any is updated. BDF2 is ``{u_n: u, u_nn: u_n}``.
+            linear combination of the new solution and these Functions, all taken before any is
+            updated. The new solution is the trial function, or the `u` of `NonlinearForms`. BDF2
+            is ``{u_n: u, u_nn: u_n}``.
         t: The Constant that holds a step's time during its solve.
         initial: For Functions of `previous`, UFL expressions that may hold parameters. One that is
             not named starts from the values that it has when the forms are read.
         signals: By name, a Constant and its value at each step. Those that are only in the load,
-            the Dirichlet data and the outputs can be replaced in a query.
+            the Dirichlet data and the outputs can be replaced in a query of a linear model.
 
     Raises:
         ValueError: For a bad argument.
