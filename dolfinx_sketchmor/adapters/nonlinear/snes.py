@@ -81,7 +81,8 @@ class Newton:
         is_direct = chosen.get("pc_type", "lu") in ("lu", "cholesky")
         defaults = direct_options(False, self._comm.size) if is_direct else {}
         package = (defaults | chosen).get("pc_factor_mat_solver_type")
-        self._has_determinant = is_direct and package == "mumps"
+        self._is_newton = str(chosen.get("snes_type", "newtonls")).startswith("newton")
+        self._has_determinant = self._is_newton and is_direct and package == "mumps"
         defaults |= {"mat_mumps_icntl_33": 1} if self._has_determinant else {}
         self._options = Options(_DEFAULTS | defaults, chosen)
         try:
@@ -178,17 +179,27 @@ class Newton:
         return SolveError(f"SNES ended with {_REASONS.get(reason, reason)}")
 
     def _is_settled(self, limit: float) -> bool:
-        """Correct once more with the last Jacobian: a small residual need not be a small error."""
-        is_ours = self._chosen.keys().isdisjoint(_TOLERANCES)
-        if not (self._snes.getIterationNumber() and self._snes.getType().startswith("newton")):
+        """Correct once more, as SNES's word is not enough.
+
+        A small residual need not be a small error, and a failed line search may be reported as
+        a small step.
+        """
+        snes, is_ours = self._snes, self._chosen.keys().isdisjoint(_TOLERANCES)
+        self._function(None, self._x, self._f)
+        if not largest(self._comm, self._f.array_r):
             return True
+        has_jacobian = self._is_newton and snes.getLinearSolveIterations()
+        if not has_jacobian:
+            self._jacobian(None, self._x, self._matrix, None)
+            self._ksp.setOperators(self._matrix)
         with destroying(to_vec(self._matrix.comm, np.zeros(len(self._open)))) as (step,):
-            self._function(None, self._x, self._f)
             self._ksp.solve(self._f, step)
             change, size = (largest(self._comm, own.array_r) for own in (step, self._x))
-            if change <= _NOISE * size:
+            if change <= _NOISE * size or not has_jacobian:
                 self._x.axpy(-1, step)
-        return change <= (limit if is_ours else _NOISE) * size
+            elif not snes.getIterationNumber():
+                raise SolveError("the line search fails")
+        return change <= (limit if is_ours else _NOISE) * size < np.inf
 
     def destroy(self) -> None:
         """Free the matrix and the solver. A further solve makes them again."""

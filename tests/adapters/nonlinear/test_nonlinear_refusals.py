@@ -94,7 +94,7 @@ def test_options(options, message):
 
 def test_what_only_linear_models_do():
     rb = reduced(bratu, 30)
-    with pytest.raises(ValueError, match="certify cannot.*Lipschitz.*validate"):
+    with pytest.raises(ValueError, match=r"certify cannot.*Lipschitz.*validate"):
         rb.certify()
     with pytest.raises(ValueError, match="only the signals that it was trained with"):
         rb.evaluate([3], signals={"power": 1})

@@ -116,7 +116,8 @@ def test_goals_and_reserves():
     assert (rb.size, rb._parts.reserve) == (4, 6)
     validation = rb.validate(cases.conductivity().sample(5, seed=1))
     assert validation.evaluation.error_estimate == pytest.approx(validation.errors, rel=0.3)
-    assert largest_error(rb := train(tol=1e-3), rb.mu_train[:4]) < 1e-3
+    rb = train(tol=1e-3)
+    assert largest_error(rb, rb.mu_train[:4]) < 1e-3
     with pytest.warns(UserWarning, match="reached max_size=3"):
         assert not train(error_tol=1e-5, max_size=3).converged
 
