@@ -94,7 +94,7 @@ class Patch:
         *rates: np.ndarray,
     ) -> Iterator[tuple[slice, np.ndarray]]:
         """Some rows of the batch at a time, with the results (points, depth, fluxes, rows)."""
-        step, fluxes = max(4, CACHED_ENTRIES // max(len(self), 1)), self.tests.shape[1]
+        step, fluxes = max(16, CACHED_ENTRIES // max(len(self), 1)), self.tests.shape[1]
         for rows in (slice(start, start + step) for start in range(0, len(points), step)):
             columns = [*points[rows].T, *self._leaves(slots[rows]), *self.fields.T[..., None]]
             columns += [*rates[0][rows].T, *self._leaves(rates[1][rows])] if rates else []
@@ -110,40 +110,54 @@ class Patch:
         for rows, results in self._pieces(self.flux.values, 1, points, slots):
             yield rows, results[:, 0].swapaxes(1, 2) @ self.tests
 
-    def _tested(self, values: np.ndarray, points: slice = slice(None)) -> np.ndarray:
-        """The sum over points and fluxes, with the axis of the test functions last."""
-        tests = self.tests[points]
-        length = tests.shape[0] * tests.shape[1]
-        return values.reshape(length, values.shape[-1]).T @ tests.reshape(length, tests.shape[2])
-
     def add(
         self, total: np.ndarray, points: np.ndarray, slots: np.ndarray, *rates: np.ndarray
     ) -> None:
         """Add the integral to `total`; or its rate of change, given those of the arguments."""
         program = self.flux.rates if rates else self.flux.values
         for rows, results in self._pieces(program, 1, points, slots, *rates):
-            total[rows] += self._tested(results)
+            total[rows] += _tested(results, self.tests)
 
     @cached_property
-    def _on_basis(self) -> np.ndarray:
+    def _tables(self) -> tuple[np.ndarray, np.ndarray]:
+        """The new solution's leaves of the basis, (points, leaves, rows); and the tests."""
         new = self.trials[
             : self.flux.slots.count(0), :, self.trials.shape[2] - self.tests.shape[2] :
         ]
-        return np.ascontiguousarray(new.swapaxes(0, 1))
+        return np.ascontiguousarray(new.swapaxes(0, 1)), self.tests
+
+    @cached_property
+    def _single_tables(self) -> tuple[np.ndarray, ...]:
+        single = np.complex64 if self.tests.dtype.kind == "c" else np.float32
+        return tuple(table.astype(single) for table in self._tables)
 
     def add_linearised(
-        self, total: np.ndarray, transposes: np.ndarray, points: np.ndarray, slots: np.ndarray
+        self,
+        total: np.ndarray,
+        transposes: np.ndarray,
+        points: np.ndarray,
+        slots: np.ndarray,
+        in_single: bool,
     ) -> None:
         """Add the integral to `total`, and the transpose of its Jacobian to `transposes`."""
-        (_, leaves, size), fluxes = self._on_basis.shape, self.tests.shape[1]
+        trials, tests = self._single_tables if in_single else self._tables
+        (_, leaves, size), fluxes = trials.shape, tests.shape[1]
         for rows, results in self._pieces(self.flux.linearised, 1 + leaves, points, slots):
-            total[rows] += self._tested(results[:, 0])
-            count = results.shape[3]
-            slopes = results[:, 1:].reshape(len(self), leaves, fluxes * count).swapaxes(1, 2)
-            step = max(64 // fluxes, _CACHED_BYTES // (fluxes * count * size * slots.itemsize), 1)
-            for own in (slice(start, start + step) for start in range(0, len(self), step)):
-                images = (slopes[own] @ self._on_basis[own]).reshape(-1, count * size)
-                transposes[rows] += self._tested(images, own).reshape(count, size, size)
+            total[rows] += _tested(results[:, 0], self.tests)
+            count, slopes = results.shape[3], results[:, 1:].astype(tests.dtype, copy=False)
+            slopes = slopes.reshape(len(self), leaves, fluxes * count).swapaxes(1, 2)
+            step = max(64 // fluxes, _CACHED_BYTES // (fluxes * count * size * tests.itemsize), 1)
+            pieces = (slice(start, start + step) for start in range(0, len(self), step))
+            sums = np.zeros((count * size, size), tests.dtype)
+            for own in pieces:
+                sums += _tested((slopes[own] @ trials[own]).reshape(-1, count * size), tests[own])
+            transposes[rows] += sums.reshape(count, size, size)
+
+
+def _tested(values: np.ndarray, tests: np.ndarray) -> np.ndarray:
+    """The sum over points and fluxes, with the axis of the test functions last."""
+    length = tests.shape[0] * tests.shape[1]
+    return values.reshape(length, values.shape[-1]).T @ tests.reshape(length, tests.shape[2])
 
 
 @dataclass(frozen=True)
@@ -185,13 +199,18 @@ class Functional:
             patch.add(total, points, slots)
         return total
 
-    def linearised(self, points: np.ndarray, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A residual, and its Jacobian by the coordinates of the new solution."""
+    def linearised(
+        self, points: np.ndarray, slots: np.ndarray, in_single: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A residual, and its Jacobian by the coordinates of the new solution.
+
+        That may be summed over the points `in_single` precision.
+        """
         theta, fixed = self.theta(points), self.matrices.shape[1] - self.rows
         total = combine(self.phi(points), self.loads) + self._linear(theta, slots)
         transposes = combine(theta * (self.slots == 0), self.matrices)[:, fixed:]
         for patch in self.patches if self.rows else ():
-            patch.add_linearised(total, transposes, points, slots)
+            patch.add_linearised(total, transposes, points, slots, in_single)
         return total, transposes.swapaxes(1, 2)
 
     def slope(

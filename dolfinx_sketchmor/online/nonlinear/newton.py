@@ -20,6 +20,9 @@ _MOST_ITERATIONS, _MOST_HALVINGS = 30, 8
 _ACCURATE, _NOISE = 1e-10, 1e-7
 _SMALL_SOLUTION = 1e-3
 _CONTRACTING = 0.25
+# A Jacobian costs about one residual for so many basis vectors.
+_VECTORS_PER_RESIDUAL = 5
+_LARGE, _MOST_CONDITION, _TINY = 24, 1e4, 1e-20
 
 
 class Roots(NamedTuple):
@@ -81,11 +84,15 @@ class Equations:
         for _ in range(_MOST_ITERATIONS):
             if not len(rows):
                 break
-            x, errors, jacobians = self._iterate(points[rows], slots[rows], x)
+            own = points[rows], slots[rows]
+            residuals, jacobians, inverses = self._linearised(own[0], self.filled(own[1], x))
+            x, errors, lengths = self._damped(*own, x, inverses, residuals)
             if self.orientation:  # From beyond a bifurcation, it might reach any branch.
                 errors[orientations(jacobians) == -self.orientation] = np.nan
             allowed = _ACCURATE * np.maximum(self._norms(x), _SMALL_SOLUTION)
-            is_done = errors <= np.maximum(allowed, slack * self._norms(x - guess[rows]))
+            allowed = np.maximum(allowed, slack * self._norms(x - guess[rows]))
+            self._correct(*own, x, inverses, errors, lengths, allowed)
+            is_done = errors <= allowed
             done = np.flatnonzero(is_done)
             roots.put(rows[done], Roots(x[done], row_norms(times(jacobians[done], x[done]))))
             goes_on = ~is_done & ~np.isnan(errors)
@@ -95,12 +102,32 @@ class Equations:
     def _norms(self, x: np.ndarray) -> np.ndarray:
         return row_norms(x / self.units)
 
-    def _iterate(
-        self, points: np.ndarray, slots: np.ndarray, x: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The next iterate; its error, infinite if unknown and NaN if stuck; and the Jacobian."""
-        residuals, jacobians = self.residual.linearised(points, self.filled(slots, x))
+    def _linearised(self, points: np.ndarray, slots: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The residuals, the Jacobians and their inverses.
+
+        Large Jacobians are summed in single precision, unless the inverse would magnify that.
+        """
+        in_single = self.size >= _LARGE
+        residuals, jacobians = self.residual.linearised(points, slots, in_single)
         inverses = inverted(jacobians)
+        if in_single:
+            sizes = np.abs(jacobians) @ self.units
+            conditions = (times(np.abs(inverses), sizes) / self.units).max(axis=1)
+            is_sound = (conditions <= _MOST_CONDITION) & (sizes > _TINY * self.units).all(axis=1)
+            if len(rows := np.flatnonzero(~is_sound & np.isfinite(residuals).all(axis=1))):
+                jacobians[rows] = self.residual.linearised(points[rows], slots[rows])[1]
+                inverses[rows] = inverted(jacobians[rows])
+        return residuals, jacobians, inverses
+
+    def _damped(
+        self,
+        points: np.ndarray,
+        slots: np.ndarray,
+        x: np.ndarray,
+        inverses: np.ndarray,
+        residuals: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The next iterate; its error, infinite if unknown and NaN if stuck; its last change."""
         steps = -times(inverses, residuals)
         steps[~residuals.any(axis=1)] = 0  # A root, even if the Jacobian is singular there.
         lengths, sizes = self._norms(steps), self._norms(x)
@@ -121,8 +148,33 @@ class Equations:
             left = np.where(is_fast, ratios**2 * lengths[rows], np.inf)
             errors[rows[is_better]] = left[is_better]
             errors[rows[is_noise]] = 0
+            lengths[rows[is_fast]] *= ratios[is_fast]
             rows = rows[~(is_better | is_noise)]
-        return x, errors, jacobians
+        return x, errors, lengths
+
+    def _correct(
+        self,
+        points: np.ndarray,
+        slots: np.ndarray,
+        x: np.ndarray,
+        inverses: np.ndarray,
+        errors: np.ndarray,
+        lengths: np.ndarray,
+        allowed: np.ndarray,
+    ) -> None:
+        """Improve `x` and its `errors` with the same Jacobian, while a new one would cost more."""
+        rows = np.flatnonzero(np.isfinite(errors))
+        for _ in range(self.size // _VECTORS_PER_RESIDUAL):
+            if not len(rows := rows[errors[rows] > allowed[rows]]):
+                break
+            rests = self.residual(points[rows], self.filled(slots[rows], x[rows]))
+            corrections = times(inverses[rows], rests)
+            ratios = self._norms(corrections) / lengths[rows]
+            is_fast = ratios <= _CONTRACTING
+            rows, ratios = rows[is_fast], ratios[is_fast]
+            x[rows] -= corrections[is_fast]
+            lengths[rows] *= ratios
+            errors[rows] = ratios * lengths[rows]
 
 
 def orientations(matrices: np.ndarray) -> np.ndarray:
