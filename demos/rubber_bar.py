@@ -1,7 +1,7 @@
 """A neo-Hookean bar that is stretched and twisted: its force and torque for any load, at once.
 
-    python demos/rubber_bar.py
-    mpiexec -n 2 python demos/rubber_bar.py
+python demos/rubber_bar.py
+mpiexec -n 2 python demos/rubber_bar.py
 """
 
 import argparse
@@ -64,13 +64,16 @@ ranges = ParameterRanges({"lame": (1, 4), "stretch": (0.1, 0.6), "twist": (0, np
 rb = SketchedReducedBasis(forms, ranges.sample(points, method="latin_hypercube"), error_tol=1e-3)
 say(rb, rb.validate(ranges.sample(3, seed=1)))
 
+
 # 4. The force and the torque at the end are the derivatives of the stored energy.
-angles, stretches = np.linspace(0.05, 1.5, 30), [0.15, 0.35, 0.55]
-slopes = [
-    rb.model.output_gradients({"lame": 3, "stretch": own, "twist": angles})["energy"].real
-    for own in stretches
-]
-say(f"torque per radian {slopes[0][0, 2] / angles[0]:.4f}")
+def slopes(**mu):
+    return rb.model.output_gradients(mu)["energy"].real.T
+
+
+stretches, angles = np.linspace(0.12, 0.58, 30), np.linspace(0.05, 1.5, 30)
+forces = {own: slopes(lame=own, stretch=stretches, twist=0.5)[1] / 3 for own in (1.2, 3.8)}
+torques = {own: slopes(lame=3, stretch=own, twist=angles)[2] for own in (0.15, 0.55)}
+say(f"force at a stretch of 58 %: {forces[3.8][-1]:.3f}")
 
 design = {"lame": 3, "stretch": 0.35, "twist": 1.5}
 rb.write(options.output / "rubber_bar.pvd", design)
@@ -86,18 +89,23 @@ pieces = comm.gather(np.stack([places[dofs], moves[dofs]]))
 if comm.rank == 0:
     places, moves = np.concatenate(pieces, axis=1)
     figure = Figure(figsize=(10, 3.6), layout="constrained")
-    grid = figure.add_gridspec(2, 2, width_ratios=[1.5, 1])
-    body, sizes = figure.add_subplot(grid[:, 0], projection="3d"), np.linalg.norm(moves, axis=2)
+    left, right = figure.subfigures(1, 2, width_ratios=[1.4, 1])
+    body, sizes = left.add_axes((0, 0, 1, 0.9), projection="3d"), np.linalg.norm(moves, axis=2)
     colors = colormaps["plasma"](0.15 + 0.85 * sizes.mean(axis=1) / sizes.max())
-    body.add_collection3d(Poly3DCollection(places + moves, facecolors=colors, shade=True))
+    faces_inward = np.linalg.det(places - [1.5, 0, 0])[:, None, None] < 0
+    faces = np.where(faces_inward, (places + moves)[:, ::-1], places + moves)
+    body.add_collection3d(Poly3DCollection(faces, facecolors=colors, shade=True, clip_on=False))
     body.set(xlim=(0, 4), ylim=(-0.7, 0.7), zlim=(-0.7, 0.7), title="stretched by 35 %, turned 86°")
-    body.set_box_aspect((4, 1.4, 1.4), zoom=1.55)
+    body.set_box_aspect((4, 1.4, 1.4), zoom=1.7)
+    body.view_init(elev=25, azim=-68)
     body.set_axis_off()
-    force, torque = (figure.add_subplot(grid[row, 1]) for row in (0, 1))
-    for own, slope in zip(stretches, slopes, strict=True):
-        force.plot(np.degrees(angles), slope[:, 1] / 3)
-        torque.plot(np.degrees(angles), slope[:, 2], label=f"stretch {own:.0%}")
-    force.set(ylabel="force")
+    force, torque = right.subplots(2)
+    for own, values in forces.items():
+        force.plot(100 * stretches, values, label=f"λ = {own}")
+    for own, values in torques.items():
+        torque.plot(np.degrees(angles), values, label=f"stretch {own:.0%}")
+    force.set(xlabel="stretch in %", ylabel="force")
+    force.legend(frameon=False)
     torque.set(xlabel="twist in degrees", ylabel="torque")
     torque.legend(frameon=False)
     figure.savefig(options.output / "rubber_bar.png", dpi=100)

@@ -1,7 +1,7 @@
 """Steady Navier-Stokes over a backward-facing step: the eddy's length against the Reynolds number.
 
-    python demos/step_flow.py
-    mpiexec -n 2 python demos/step_flow.py
+python demos/step_flow.py
+mpiexec -n 2 python demos/step_flow.py
 """
 
 import argparse
@@ -58,7 +58,7 @@ probes = np.linspace(0.5, 10, 39)
 outputs = {f"at {place:g}": PointValue(u[0], (place, 0.02)) for place in probes}
 forms = NonlinearForms(F, [u, p], {"reynolds": reynolds}, bcs=bcs, outputs=outputs)
 rb = SketchedReducedBasis(forms, np.linspace(20, highest, 100), error_tol=1e-4)
-say(rb.model)
+say(f"{rb.size} basis vectors for {V.dofmap.index_map.size_global * 2:,} velocity dofs")
 
 
 def eddy_lengths(outputs):

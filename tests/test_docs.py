@@ -15,7 +15,7 @@ README = ROOT / "README.md"
 PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
 PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 # These promise to run under MPI and with complex scalars too.
-EVERYWHERE = {"README.md", "tutorial.md", "time.md"}
+EVERYWHERE = {"README.md", "tutorial.md", "time.md", "nonlinear.md"}
 
 
 def program(page):
