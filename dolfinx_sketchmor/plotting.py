@@ -108,7 +108,7 @@ def outputs_over_time(
     own: Any = getattr(model, "model", model)
     _require("model", own, "output_names", "a SketchedReducedBasis or a ReducedModel")
     if (times := own.times) is None:
-        raise ValueError("model is stationary. Pass one whose ParametricForms had time=.")
+        raise ValueError("model is stationary. Pass one whose forms had time=.")
     names = own.output_names if outputs is None else np.atleast_1d(outputs).tolist()
     if not names or not set(names) <= set(own.output_names):
         raise ValueError(f"outputs is {outputs!r}. Choose among {list(own.output_names)}.")

@@ -163,7 +163,7 @@ class SketchedReducedBasis:
             self._parts = parts or training.parts()
         self._model, self._basis = ReducedModel(self._parts), training.basis.kept
         self._problem, self._forms = training.problem, with_problem(self._forms, training.problem)
-        self._solver = self._problem.solver(training.settings.petsc_options)
+        self._solver = training.primal.solver()
         self._is_whole = True
 
     def _require_whole(self, call: str) -> None:
@@ -433,7 +433,7 @@ class SketchedReducedBasis:
         self._require_whole("copy")
         other = type(self).__new__(type(self))
         training = self._training.copy()
-        solver = self._problem.solver(training.settings.petsc_options)
+        solver = training.primal.solver()
         vars(other).update(
             vars(self), _training=training, _basis=training.basis.kept, _solver=solver
         )

@@ -105,9 +105,9 @@ class ReadData:
         counts = summed(self._comm, np.array([datum.has_changed for datum in data], int))
         changed = [datum for datum, count in zip(data, counts, strict=True) if count]
         doubt = (
-            f"Data have changed since ParametricForms read them: {_listed(changed)}. Results are "
-            "still those for the earlier values. For the new ones, create ParametricForms again "
-            "and train on it, or write what varies with Constants that are parameters. " + remedy
+            f"Data have changed since the forms read them: {_listed(changed)}. Results are "
+            "still those for the earlier values. For the new ones, create the forms again "
+            "and train on them, or write what varies with Constants that are parameters. " + remedy
         )
         return [doubt] if changed else []
 

@@ -234,7 +234,7 @@ def _block_sizes(system: AffineSystem, space: Space, mu: np.ndarray) -> np.ndarr
     rows, columns = masks.repeat(count, axis=0), np.tile(masks, (count, 1))
     operator = SummedOperator(replace(system, null_space=None))  # A pin is no part of a block.
     operator.assemble(system.operator.coefficients(mu[None])[0])
-    vectors = space.numbering.from_portable(np.cos(1.7 * space.numbering.keys)) * columns
+    vectors = space.probe() * columns
     with destroying(operator.matrix) as matrices:
         for _ in range(_POWER_STEPS):
             vectors = vectors / np.maximum(inner.norms(vectors), 1e-300)[:, None]

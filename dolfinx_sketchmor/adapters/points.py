@@ -94,6 +94,12 @@ class PointLoads:
         require_same_on_all_ranks(space.comm, "point_loads", coefficients, remedy)
 
 
+def total_load(terms: list[LocalTerm], mu: np.ndarray) -> np.ndarray | int:
+    """The sum of the terms of point loads."""
+    magnitudes = Coefficients(term.coefficient for term in terms)(mu[None])[0]
+    return sum(m * term.values for m, term in zip(magnitudes, terms, strict=True))
+
+
 def point_terms(name: str, output: PointValue, space: Space, state: State) -> list[LocalTerm]:
     """The vector whose product with a solution is its value at the point."""
     return [_basis_at(name, output.component, output.point, space, state)]

@@ -18,7 +18,6 @@ from ..distributed.arrays import (
     to_mat,
 )
 from ..distributed.ranks import any_rank, largest
-from ..formulas.coefficients import Coefficients
 from ..formulas.expressions import ONE
 from ..system.affine import AffineSystem
 from ..system.terms import AffineSum, LocalTerm
@@ -26,6 +25,7 @@ from .blocks import BlockForm
 from .data import ReadData
 from .dirichlet import BoundaryData
 from .outputs import Outputs, output_label
+from .points import total_load
 from .state import State
 
 _ROUND_OFF = 1e-13
@@ -117,8 +117,7 @@ class Reference:
 
     def point_load(self, mu: np.ndarray) -> np.ndarray | int:
         """The sum of the point loads."""
-        magnitudes = Coefficients(term.coefficient for term in self.point_loads)(mu[None])[0]
-        return sum(m * term.values for m, term in zip(magnitudes, self.point_loads, strict=True))
+        return total_load(self.point_loads, mu)
 
     @staticmethod
     def require_finite(like: AffineSystem, mu: np.ndarray, parts: dict[str, Any]) -> None:

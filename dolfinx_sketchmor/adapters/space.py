@@ -125,6 +125,10 @@ class Space:
             )
         return argument.part() if found[1:] else found[0]
 
+    def probe(self) -> np.ndarray:
+        """An irregular vector that is the same on any partition."""
+        return self.numbering.from_portable(np.cos(1.7 * self.numbering.keys))
+
     def layout(self, free: np.ndarray) -> Layout:
         """The layout with these free dofs."""
         fields = (field for field in self.fields() if field.block < len(self.shown))

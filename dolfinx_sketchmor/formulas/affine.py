@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
-from .expressions import ONE, ZERO, Expression, apply, fold, parameter
+from .expressions import ONE, ZERO, Expression, apply, fold, parameter, rewritten
 
 _MOST_TERMS = 1000
 
@@ -94,9 +94,8 @@ def _chosen(test: Expression, is_spatial: bool, first: Split, second: Split) -> 
 def renumbered(formulas: Iterable[Expression], columns: Mapping[int, int]) -> list[Expression]:
     """The same with other columns in the places of these."""
 
-    def visit(node: Expression, operands: list[Expression]) -> Expression:
-        if node.op == "parameter" and node.value[0] in columns:
-            return parameter(columns[node.value[0]], node.value[1])
-        return node if tuple(operands) == node.args else apply(node.op, *operands)
+    def replacement(node: Expression) -> Expression | None:
+        moves = node.op == "parameter" and node.value[0] in columns
+        return parameter(columns[node.value[0]], node.value[1]) if moves else None
 
-    return fold(formulas, visit)
+    return rewritten(formulas, replacement)

@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from .coefficients import Coefficients
-from .expressions import Expression, apply, fold, ordered_nodes
+from .expressions import Expression, apply, ordered_nodes, rewritten
 
 _CHUNK = 4096
 
@@ -107,12 +107,8 @@ class BranchCuts:
         """All θ, with one function taken on the other side of its cut."""
 
         def flipped(function: Expression) -> Coefficients:
-            def visit(node: Expression, operands: list[Expression]) -> Expression:
-                if node is function:
-                    return apply("conj", node) * (-1 if node.op == "atan" else 1)
-                return node if tuple(operands) == node.args else apply(node.op, *operands)
-
-            return Coefficients(fold(self._all, visit))
+            other = apply("conj", function) * (-1 if function.op == "atan" else 1)
+            return Coefficients(rewritten(self._all, {function: other}.get))
 
         return list(map(flipped, self._nodes))
 

@@ -165,15 +165,27 @@ def fold(roots: Iterable[Expression], visit: Callable[[Expression, list[T]], T])
     return [results[root] for root in roots]
 
 
-def substituted(roots: Iterable[Expression], values: Mapping[int, complex]) -> list[Expression]:
-    """The expressions with numbers in the place of these entries of the parameter vector."""
+def rewritten(
+    roots: Iterable[Expression], replacement: Callable[[Expression], Expression | None]
+) -> list[Expression]:
+    """The expressions with another in the place of each node that has a `replacement`."""
 
     def visit(node: Expression, operands: list[Expression]) -> Expression:
-        if node.op == "parameter" and node.value[0] in values:
-            return number(values[node.value[0]])
+        if (other := replacement(node)) is not None:
+            return other
         return node if tuple(operands) == node.args else apply(node.op, *operands)
 
     return fold(roots, visit)
+
+
+def substituted(roots: Iterable[Expression], values: Mapping[int, complex]) -> list[Expression]:
+    """The expressions with numbers in the place of these entries of the parameter vector."""
+
+    def replacement(node: Expression) -> Expression | None:
+        is_known = node.op == "parameter" and node.value[0] in values
+        return number(values[node.value[0]]) if is_known else None
+
+    return rewritten(roots, replacement)
 
 
 def _format(node: Expression, operands: list[Printed]) -> Printed:

@@ -97,6 +97,10 @@ class Method:
         """The steps taken, and the most that there can be; both without those for the reserve."""
         return self.size, self.settings.max_size
 
+    def solver(self) -> Solver:
+        """A new one for the full solves."""
+        return self.problem.solver(self.settings.petsc_options)
+
     def begin(self, solver: Solver) -> None:
         """Prepare for the steps, which will outdate any tests of the reserve."""
         self.mismatch, problem, stopping = None, self.problem, self.stopping

@@ -37,7 +37,12 @@ class Tests(NamedTuple):
     @property
     def mismatch(self) -> float:
         """The typical factor."""
-        return float(np.median(self.factors)) if len(self.factors) else _UNTESTED
+        return mismatch(self.factors)
+
+
+def mismatch(factors: np.ndarray | list[float]) -> float:
+    """The typical one by which an estimate has missed its tests, or a sign that it had none."""
+    return float(np.median(factors)) if len(factors) else _UNTESTED
 
 
 def doubts(mismatch: float | None, count: int) -> list[str]:

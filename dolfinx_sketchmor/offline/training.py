@@ -166,7 +166,7 @@ class Training:
     def _complete(self, label: str, method: Method, monitor: Monitor) -> None:
         if method.finished:
             return
-        solver = method.problem.solver(self.settings.petsc_options)
+        solver = method.solver()
         with destroying(solver), monitor.stage(label, *method.progress) as report:
             method.begin(solver)
             while (status := method.step(solver)) is not None:
@@ -246,10 +246,20 @@ class Training:
                 "error_tol holds only for all fields together, as this reduction kept no basis and "
                 "its format is older than version 3. For each field by itself, train a new one."
             )
+        if (self.problem.has_time_steps or self.problem.is_nonlinear) and self._is_zero:
+            doubts.append(
+                "The solution is zero at every training point. If your script changes a Constant "
+                "or a Function, name it in parameters or data, or as the t or initial of TimeSteps."
+            )
         doubts += self.primal.doubts("Training")
         for name, dual in self.duals.items():
             doubts += dual.doubts(f"Training the dual of {name!r}")
         return doubts
+
+    @property
+    def _is_zero(self) -> bool:
+        system = self.problem.system
+        return not len(self.primal.basis) and not system.lifting_grams.any()
 
     def parts(self) -> Parts:
         """The model as it stands."""

@@ -20,7 +20,8 @@ class Evaluation:
         coefficients: The coordinates of the solution in the reduced basis. Those of many long
             trajectories are computed again when they are first read.
         outputs: The value of each output, by name.
-        residual_norm: An estimate of the residual's norm in the dual of the inner product.
+        residual_norm: An estimate of the residual's norm in the dual of the inner product. For a
+            nonlinear model, only its part on the basis and the reserve; NaN without a reserve.
         relative_residual: The same, divided by the norm of the load.
         error_bound: A bound of the error in the inner product's norm. ``None`` unless the model
             is certified; infinite where the stability bound is not positive.

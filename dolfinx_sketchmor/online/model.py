@@ -139,7 +139,10 @@ class ReducedModel:
             for name, values in parts.gradients(batch[rows]).items():
                 gradients[name][rows] = values
         if parts.failure:
-            _warn_if_failed(parts, batch, _in_chunks(parts, batch, False)["converged"])
+            converged = _in_chunks(parts, batch, False)["converged"]
+            _warn_if_failed(parts, batch, converged)
+            for values in gradients.values():
+                values[~converged] = np.nan
         return {name: values[0] if single else values for name, values in gradients.items()}
 
     def truncate(self, size: int, *, reserve: int | None = None) -> ReducedModel:

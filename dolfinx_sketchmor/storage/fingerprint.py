@@ -19,7 +19,7 @@ import numpy as np
 from ..distributed.arrays import SCALAR, destroying, multiply
 from ..distributed.ranks import largest, summed
 from ..formulas.coefficients import Coefficients
-from ..formulas.expressions import ONE, ZERO, Expression, apply, fold
+from ..formulas.expressions import ONE, ZERO, Expression, rewritten
 from ..offline.nonlinear.problem import NonlinearProblem
 from ..offline.problem import Numbering, Problem
 from ..offline.sketcher import Sketcher
@@ -46,7 +46,7 @@ _ASPECTS = {
     "lifting": "set of boundary conditions",
     "operator": "form a",
     "load": "form L",
-    "nonlinear": "residual F, set of outputs or time steps",
+    "nonlinear": "residual F, initial state, set of outputs or time steps",
     "outputs": "set of outputs",
 }
 _LISTS = ("time", "nonlinear", "outputs")
@@ -207,8 +207,7 @@ def _of_residual(
 ) -> list[dict[str, Any]]:
     """The residual, the outputs and the initial states at fixed arguments; and the time steps."""
     block, course = problem.probed(probe), problem.course
-    block = np.where(np.abs(block) < 1e100, block, 0)
-    # What cancels in a small residual leaves the round-off of the next larger state.
+    # Terms that cancel in one field leave the round-off of the largest.
     sizes = [largest(problem.comm, vector) for vector in block]
     entries = [
         {"measures": [of_vector(own, 1e-6 * size)]} for own, size in zip(block, sizes, strict=True)
@@ -230,13 +229,7 @@ def _of_scheme(scheme: Scheme) -> dict[str, Any]:
 
 def _without_tables(coefficients: Coefficients) -> Coefficients:
     """Each interpolation weight as 1: they are badly conditioned, and the tensors imply them."""
-
-    def visit(node: Expression, operands: list[Expression]) -> Expression:
-        if node.op == "entry":
-            return ONE
-        return node if tuple(operands) == node.args else apply(node.op, *operands)
-
-    return Coefficients(fold(coefficients, visit))
+    return Coefficients(rewritten(coefficients, lambda node: ONE if node.op == "entry" else None))
 
 
 def another(aspect: str) -> str:
@@ -248,6 +241,8 @@ def first_difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None
     """The first aspect in which two fingerprints differ, if any."""
     parameters = _parameters(ours)
     for key, aspect in _ASPECTS.items():
+        if key == "parameters" and "time" in ours:  # Their terms count among the parameters.
+            aspect += ", Dirichlet data or initial states"
         own, other = (
             item.get(key, []) if key in _LISTS else [item[key]] for item in (ours, theirs)
         )

@@ -66,7 +66,7 @@ def test_a_change_is_named_and_the_answer_is_that_of_the_data_as_read(rod, index
     with changed(values, ranks=[WORLD.size - 1]):
         after = values.copy()
         for solve in (rod.rb.solve, rod.rb.solve_full):
-            with pytest.warns(UserWarning, match=f"read them: {name}\\. .*ParametricForms again"):
+            with pytest.warns(UserWarning, match=f"read them: {name}\\. .*the forms again"):
                 assert peak(solve(1)) == pytest.approx(0.5)
         np.testing.assert_array_equal(values, after)
     assert peak(rod.rb.solve(1)) == pytest.approx(0.5)  # With its old values, nothing warns.

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -37,6 +38,8 @@ from ..writers import write_series
 from .residual import Residual
 from .snes import Newton
 from .terms import AMPLITUDES, Terms
+
+_PROBED_POINTS = 16
 
 
 class ResidualProblem(NonlinearProblem):
@@ -115,21 +118,24 @@ class ResidualProblem(NonlinearProblem):
                 "would not keep. Write them into F as a penalty, as with ufl.max_value."
             )
 
+    def _formulas(self, mu: np.ndarray) -> Iterator[tuple[Coefficients, np.ndarray]]:
+        """All those of the parameters alone, with the points at which they are needed."""
+        course, integrals = self.course, [self.residual, *self.outputs.values()]
+        lists = [course.lifting, course.updates, *(own.formulas for own in integrals)]
+        yield course.initial, course.points(mu, None)
+        for step in range(course.steps):
+            points = course.points(mu, step)
+            yield from ((formulas, points) for formulas in lists)
+
     def check_request(self, mu_train: np.ndarray, settings: Settings) -> None:
         self.require_supported(settings)
-        course = self.course
-        course.first(mu_train, 0)
-        for step in range(course.steps):
-            for formulas in (course.lifting, course.updates, self.residual.formulas):
-                formulas(course.points(mu_train, step))
+        for formulas, points in self._formulas(mu_train):
+            formulas(points)
 
     def where_defined(self, mu: np.ndarray) -> np.ndarray:
-        course, is_finite = self.course, np.ones(len(mu), bool)
-        checks: list[tuple[Coefficients, int | None]] = [(course.initial, None)]
-        lists = course.lifting, course.updates, self.residual.formulas
-        checks += [(formulas, step) for step in range(course.steps) for formulas in lists]
-        for formulas, step in checks:
-            for values in formulas.unchecked(course.points(mu, step)):
+        is_finite = np.ones(len(mu), bool)
+        for formulas, points in self._formulas(mu):
+            for values in formulas.unchecked(points):
                 is_finite &= np.isfinite(values)
         return mu[self.comm.bcast(is_finite)]
 
@@ -154,22 +160,28 @@ class ResidualProblem(NonlinearProblem):
         return mu_train[self.comm.bcast(Distances(mu_train)(mu_train, held).argmin())]
 
     def loop_on_branch(self, solver: Continuation, mu: np.ndarray) -> Loop:
-        if self.has_time_steps or not self.fit:
+        if self.has_time_steps or solver.first_point is None:
             return self.loop(solver, mu)
         if not solver.home:
-            first = self.loop(solver, self.first_point(self.fit[0]))
+            first = self.loop(solver, solver.first_point)
             first.advance()
             solver.home = Origin(first.point, first.values), first.sign
         return self.loop(solver, mu, *solver.home)
 
-    def companions(self, solver: Continuation, point: np.ndarray, slots: np.ndarray) -> Companions:
+    @contextmanager
+    def companions(
+        self, solver: Continuation, point: np.ndarray, slots: np.ndarray
+    ) -> Iterator[Companions | None]:
+        if len(self.fields.masks) == 1:
+            yield None
+            return
         with solver.newton.at(point, slots[1:]):
             local = solver.newton.jacobian(slots[0])
         with destroying(to_mat(self.comm, local)) as (matrix,):
-            operator = AffineSum(
-                self.comm, [LocalTerm(ONE, scaled(matrix, self.system.layout.free))]
-            )
-        return Companions(replace(self.system, operator=operator), self.fields, np.ones((1, 1)))
+            term = LocalTerm(ONE, scaled(matrix, self.system.layout.free))
+        system = replace(self.system, operator=AffineSum(self.comm, [term]))
+        with destroying(*system.operator.tensors):
+            yield Companions(system, self.fields, np.ones((1, 1)))
 
     def untouched(
         self, point: np.ndarray, slots: np.ndarray
@@ -178,12 +190,26 @@ class ResidualProblem(NonlinearProblem):
             return self.read.assemble(point), self.read.outputs(slots[0])
 
     def probed(self, probe: np.ndarray) -> np.ndarray:
-        terms, course, rows = self._terms, self.course, []
-        mu = terms.point[None, : len(self.parameters.labels)]
+        assert self.fit
+        terms, course, mu_train, rows = self._terms, self.course, self.fit[0], []
+
+        def measured(point: np.ndarray, amplitude: float) -> np.ndarray:
+            residual, outputs = self.untouched(point, terms.slots(amplitude, probe))
+            with np.errstate(all="ignore"):
+                block = np.array([residual, *(value * probe for value in outputs.values())])
+                return np.where(np.abs(block) < 1e100, block, 0)
+
+        # A term may vanish for most steps or parameter values, so all steps have a share.
+        turns = np.arange(max(course.steps, _PROBED_POINTS))
+        mu = mu_train[np.linspace(0, len(mu_train) - 1, len(turns)).astype(int)]
+        points = course.points(mu, turns % course.steps)
         for amplitude in AMPLITUDES:
-            residual, outputs = self.untouched(terms.point, terms.slots(amplitude, probe))
-            rows += [residual, *(value * probe for value in outputs.values())]
-        rows += list(self.read.first_states(course.points(mu, None)[0]))
+            rows += list(measured(terms.point, amplitude))
+        for amplitude in AMPLITUDES[1:3]:
+            shares = zip(2 + np.cos(turns), points, strict=True)
+            rows += list(np.asarray(sum(w * measured(point, amplitude) for w, point in shares)))
+        for own in course.points(mu[[0, -1]], None):
+            rows += list(self.read.first_states(own))
         return np.array(rows)
 
     def reduced_solution(self, mu: np.ndarray, coordinates: np.ndarray, basis: VectorStore) -> Any:

@@ -17,7 +17,6 @@ from ufl.core.expr import Expr
 
 from ...distributed.ranks import largest, summed
 from ...formulas.coefficients import Coefficients
-from ...system.terms import LocalTerm
 from .. import checks, null_space
 from ..blocks import BlockForm, entries_of, is_list, is_zero
 from ..constants import ParameterConstants
@@ -26,7 +25,7 @@ from ..dirichlet import BoundaryData
 from ..meshes import Meshes
 from ..norms import Norm
 from ..outputs import output_label
-from ..points import PointLoads, PointValue, point_terms
+from ..points import PointLoads, PointValue, point_terms, total_load
 from ..space import Space
 from ..splitting.scalarize import deep_recursion, reading
 from ..state import State, terminals_of
@@ -208,7 +207,24 @@ class Residual:
             self.data.add_constants("previous", expression)
         self.updates = states.updates(self.state.separator.translate)
         self.initial = InitialStates(time, states, self.state, self.data)
+        self._warn_of_two_starts(time)
         return self.initial.terminals.union(*map(terminals_of, states.expressions.values()))
+
+    def _warn_of_two_starts(self, time: ReadSteps) -> None:
+        """A loop that begins by copying u starts from that, and leaves the copy a step behind."""
+        for state, update in time.steps.previous.items():
+            for new, block in zip(self.unknowns.functions, self.space.blocks, strict=True):
+                own, theirs = self.start[block.rows], time.functions[state].x.array[: block.owned]
+                is_copy = update is new and state.function_space == new.function_space
+                if is_copy and state not in time.steps.initial:
+                    size, gap = (largest(self.space.comm, x) for x in (own, own - theirs))
+                    if size and gap > 1e-8 * size:
+                        warnings.warn(
+                            f"u holds other values than {state.name!r} of previous, from which the "
+                            "model starts. If those are in u, or your own loop has changed them, "
+                            "set them first. Name the state in initial to say that all is well.",
+                            stacklevel=5,
+                        )
 
     def _refuse_frozen_unknowns(self) -> None:
         """Wherever else they occur, they would be taken for fixed data."""
@@ -257,10 +273,7 @@ class Residual:
 
     def assemble(self, point: np.ndarray) -> np.ndarray:
         """F less the point loads, as all is now."""
-        terms: list[LocalTerm] = self.loads.terms
-        magnitudes = Coefficients(term.coefficient for term in terms)(point[None])[0]
-        loads = (m * term.values for m, term in zip(magnitudes, terms, strict=True))
-        return self.form.assemble() - sum(loads)
+        return self.form.assemble() - total_load(self.loads.terms, point)
 
     def outputs(self, values: np.ndarray) -> dict[str, Any]:
         """The same for the outputs, while the solution has these `values`."""

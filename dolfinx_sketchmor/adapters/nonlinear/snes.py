@@ -28,6 +28,7 @@ logger = logging.getLogger(__name__)
 _REASONS = {
     value: name for name, value in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()
 }
+_OUT_OF_STEPS = PETSc.SNES.ConvergedReason.DIVERGED_MAX_IT
 # A line search on the norm of the residual creeps where equations differ in stiffness.
 _DEFAULTS = {
     "snes_linesearch_type": "basic",
@@ -40,7 +41,8 @@ _IGNORED = ("snes_error_if_not_converged", "ksp_error_if_not_converged")
 _TOLERANCES = ("snes_rtol", "snes_atol", "snes_stol")
 # Relative to the solution: a last correction that leaves next to nothing, and one of mere noise.
 _SETTLED, _NOISE, _MOST_RESTARTS = 1e-7, 1e-5, 4
-_INCOMPATIBLE = 2e-2
+# Relative to the first guess and all solutions: one so small is judged as if it had this size.
+_SMALL, _INCOMPATIBLE = 1e-8, 2e-2
 
 
 class Newton:
@@ -56,6 +58,7 @@ class Newton:
             self._open = self._open & ~system.null_space.pinned
         self._owned: list[Any] = []
         self._signs: list[int] = []
+        self._small = 0.0
 
     def _set_up(self) -> None:
         space, jacobian, chosen = self._residual.space, self._residual.jacobian, self._chosen
@@ -115,13 +118,16 @@ class Newton:
             noise = 1e-10 * largest(self._comm, np.nan_to_num(self.imbalance(boundary)))
             if self._comm.bcast((np.abs(totals) > _INCOMPATIBLE * sizes + noise).any()):
                 raise SolveError(
-                    "F fixes the solution only up to a constant or the like, and its sources and "
-                    "fluxes, or inflow and outflow, do not balance"
+                    "F and bcs fix the solution only up to a constant or the like, as when a "
+                    "Dirichlet condition is missing, and the sources and fluxes do not balance"
                 )
 
     def _function(self, _: Any, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        f.array_w[:] = self._rest(x.array_r)
+
+    def _rest(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):
-            f.array_w[:] = np.where(self._open, self.imbalance(x.array_r) - self._shift, 0)
+            return np.where(self._open, self.imbalance(values) - self._shift, 0)
 
     def _assemble(self, values: np.ndarray) -> None:
         matrix = self._matrix
@@ -159,18 +165,27 @@ class Newton:
         """The root of the residual less `shift`, which keeps the boundary values of `guess`."""
         snes, self._shift, self._signs = self._snes, shift, []
         self._x.array_w[:] = guess
+        self._small = self._small or _SMALL * largest(self._comm, guess)
         if "snes_max_it" not in self._chosen:
             snes.setTolerances(max_it=most)
         with self._options.in_place():
             for restart in range(_MOST_RESTARTS + 1):
-                snes.solve(None, self._x)
-                if (reason := snes.getConvergedReason()) < 0:
+                if self._is_newton or not restart:  # Others might spoil the corrections.
+                    snes.solve(None, self._x)
+                # Round-off keeps SNES from its relative goals where the solution is zero.
+                reason, size = snes.getConvergedReason(), largest(self._comm, self._x.array_r)
+                if reason < 0 and not (reason == _OUT_OF_STEPS and size < self._small):
                     raise self._failure(reason)
                 if self._is_settled(_NOISE if restart else _SETTLED):
                     break
             else:
                 raise SolveError("Newton's corrections stay large, as for a singular Jacobian")
         self._options.warn_if_unused()
+        if (size := largest(self._comm, self._x.array_r)) < _NOISE * self._small:
+            own, zero = self._x.array_r.copy(), np.where(self._open, 0, guess)
+            left, at_zero = (largest(self._comm, self._rest(x)) for x in (own, zero))
+            self._x.array_w[:] = zero if at_zero <= 100 * left else own
+        self._small = max(self._small, _SMALL * size)
         return Root(self._system.centred(self._x.array_r[None].copy())[0], self._signs or [0])
 
     def _failure(self, reason: int) -> SolveError:
@@ -195,6 +210,7 @@ class Newton:
         with destroying(to_vec(self._matrix.comm, np.zeros(len(self._open)))) as (step,):
             self._ksp.solve(self._f, step)
             change, size = (largest(self._comm, own.array_r) for own in (step, self._x))
+            size = max(size, self._small)
             if change <= _NOISE * size or not has_jacobian:
                 self._x.axpy(-1, step)
             elif not snes.getIterationNumber():

@@ -44,7 +44,7 @@ class Terms:
             points = sample_points(read.inputs, mu_train, with_start=True)[:, : len(read.held)]
         initial: list[Any] = list(read.initial.interpolants.values()) if read.initial else []
         found = Interpolation(read.state, [], read.boundary, initial)(points, tol)
-        self.probe = space.numbering.from_portable(np.cos(1.7 * space.numbering.keys))
+        self.probe = space.probe()
         self._boundary = shorten(space.comm, read.boundary.terms(found.expanded))
         self._layout = space.layout(read.boundary.free)
         self.system = self._system(read.norm.build(self._layout))

@@ -96,7 +96,7 @@ class InitialStates:
         if time.steps.t in state.reached_from(used) and time.start_time >= time.steps.times[0]:
             raise UnsupportedExpression(
                 f"depends on t, which holds {time.start_time:g} and so no time before the first "
-                "step. Set t.value to the initial time before you create ParametricForms."
+                "step. Set t.value to the initial time before you create the forms."
             )
         for other in used & time.steps.initial.keys() - {function}:
             raise UnsupportedExpression(

@@ -66,10 +66,9 @@ class SteppingProblem(TimeProblem):
 
     @cached_property
     def stepping(self) -> Stepping:
-        step, numbering = self.step.system, self.space.numbering
+        step = self.step.system
         assert isinstance(step, StepSystem)
-        probe = numbering.from_portable(np.cos(1.7 * numbering.keys))
-        return Stepping.of(step, self._inputs, self._forms.updates, probe)
+        return Stepping.of(step, self._inputs, self._forms.updates, self.space.probe())
 
     @cached_property
     def fields(self) -> Fields:

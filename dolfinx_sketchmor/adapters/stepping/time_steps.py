@@ -52,7 +52,8 @@ class TimeSteps:
         for function in self.initial.keys() - self.previous.keys():
             raise ValueError(
                 f"initial has the Function {function.name!r}, which previous has not. Name only "
-                "the Functions of previous; others that hold parameters go in data=."
+                "the whole Functions of previous, with ufl.as_vector for the fields of a mixed one."
+                " Others that hold parameters go in data=."
             )
         if t is not None and _constant("t", t).ufl_shape:
             raise ValueError(f"t has the shape {t.ufl_shape}. Pass a scalar Constant.")
@@ -83,7 +84,10 @@ def _rising(times: Any) -> np.ndarray:
 
 def _by_function(argument: str, given: Any, example: str) -> dict[fem.Function, Any]:
     if not isinstance(given, Mapping) or not all(isinstance(key, fem.Function) for key in given):
-        raise ValueError(f"{argument} must map Functions to UFL expressions, as in {example}.")
+        raise ValueError(
+            f"{argument} must map Functions to UFL expressions, as in {example}. Name a mixed "
+            "Function whole, and not its fields."
+        )
     return dict(given)
 
 

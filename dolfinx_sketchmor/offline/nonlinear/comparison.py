@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...distributed.ranks import largest
 from ...online.model import ReducedModel
 from ...online.nonlinear.parts import NonlinearParts
 from ...system.nonlinear.continuation import Continuation
@@ -39,7 +40,10 @@ def validate_nonlinear(
             reduced = system.vector_at(system.lifting, loop.point) + basis.combine(x)
             residual = problem.untouched(loop.point, np.vstack([reduced, states]))[0]
             squares[0] += inner.norms((full - reduced)[None])[0] ** 2
-            squares[2] += inner.dual_norms(system.balanced(np.nan_to_num(residual)[None]))[0] ** 2
+            if largest(system.comm, residual) < np.inf:
+                squares[2] += inner.dual_norms(system.balanced(residual[None]))[0] ** 2
+            else:
+                squares[2] = np.inf
             states = loop.following(reduced, states)
         norms.append(np.sqrt(squares / course.steps))
         seconds.append(elapsed)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -12,16 +13,16 @@ import numpy as np
 from ...online.nonlinear.parts import NonlinearParts
 from ...parameters.names import TrainingRange
 from ...parameters.sets import Distances, is_among, without_repeats
-from ...solvers.failures import SolveError
+from ...solvers.failures import LackOfMeans, SolveError
 from .. import reserve
 from ..basis import Basis
 from ..growing_arrays import VectorStore
-from ..method import Method, Step
+from ..method import Method
 from ..problem import Problem
 from ..settings import Settings
 from ..sketcher import Sketcher, Stream, seed_for
-from ..stepping.enrichment import group_of, leading_modes, relative_size
-from ..stepping.field_basis import FieldBasis
+from ..stepping.enrichment import leading_modes, relative_size
+from ..stepping.grouping import GroupingMethod
 from .delivery import deliver, judgements
 from .problem import NonlinearProblem
 from .projecting import Projector
@@ -45,9 +46,14 @@ _BRANCHES = (
     "so some may be unstable, and the model may answer on either branch near there. To follow a "
     "buckled branch, give the problem a small imperfection; else narrow the training set."
 )
+_POOR_OUTPUT = 0.1
+_UNFITTED = (
+    "The output {!r} has no quadrature that can be trusted, as its estimate will show. It may be "
+    "undefined just beside the solutions: guard roots and logarithms with ufl.max_value."
+)
 
 
-class NonlinearGreedy(Method):
+class NonlinearGreedy(GroupingMethod):
     """Each round fits a quadrature, surveys the training set, and solves where that is worst.
 
     The last round only tests the model that it delivers.
@@ -59,18 +65,16 @@ class NonlinearGreedy(Method):
         findings: A row for each that it has: the error of the whole model, and what the basis
             lacked.
         tests: By which factor the estimate missed; ``None`` unless this round tests it.
-        stops: The sizes at which no vector lacks its companions.
         level: About how large the error of the whole basis is.
         tightenings: How often the quadrature has been to blame for that.
         signs: Those of the Jacobians' determinants, the first solution's first.
     """
 
     problem: NonlinearProblem
-    basis: FieldBasis
     label = "solves"
 
     def __post_init__(self) -> None:
-        mu, self.stops, self.solved = self.mu_train[:0], [0], 0
+        mu = self.mu_train[:0]
         self.taken = Solutions(mu, np.empty((0, self.problem.course.steps, 0), mu.dtype))
         self.level, self.tightenings = 1.0, 0
         self.signs: list[int] = []
@@ -95,6 +99,12 @@ class NonlinearGreedy(Method):
     def _aim(self) -> float:
         return max(self.settings.finest, _FINEST_AIM, reserve.solver_noise(self.settings) / 100)
 
+    def solver(self) -> Any:
+        """It knows the training point that names the branch."""
+        solver: Any = super().solver()
+        solver.first_point = self.problem.first_point(self.mu_train)
+        return solver
+
     def begin(self, solver: Any) -> None:
         """The estimate counts as untested from now on."""
         self.mismatch = None
@@ -108,9 +118,9 @@ class NonlinearGreedy(Method):
         mu = self.queue[0]
         try:
             self._learn(solver, self._snapshot(solver, mu))
-        except SolveError:
+        except SolveError as error:
             # Nobody has promised that there is a solution between the training points.
-            if is_among(mu[None], self.mu_train)[0]:
+            if is_among(mu[None], self.mu_train)[0] or isinstance(error.__cause__, LackOfMeans):
                 raise
             self.findings = np.vstack([self.findings, [0, 0]])
         self.queue, self.solved = self.queue[1:], self.solved + 1
@@ -136,7 +146,7 @@ class NonlinearGreedy(Method):
     def _passes(self, snapshot: Snapshot, error: float) -> bool:
         assert self.tests is not None
         with np.errstate(all="ignore"):
-            model = self.model.truncate(self.size, max(self._width - self.size, 1))
+            model = self.model.truncate(self.size, max(self._width(self.size) - self.size, 1))
             estimate = judgements(model if self.spare else self.model, snapshot.mu[None])[0, 0]
         pair = np.clip([snapshot.error_of(self.model), estimate], 0.1 * self._aim, 1)
         true, estimate = self.problem.comm.bcast(pair)
@@ -148,40 +158,30 @@ class NonlinearGreedy(Method):
         return self.tests is not None
 
     def _enrich(self, solver: Any, snapshot: Snapshot, left: float) -> None:
-        if not len(self.taken):
-            self._add_seeds(solver, snapshot.source)
-        self._add(
-            solver,
-            leading_modes(self.basis, snapshot.modes, snapshot.scales, left),
-            snapshot.source,
-        )
+        modes = leading_modes(self.basis, snapshot.modes, snapshot.scales, left)
+        with self._adding(solver, snapshot.source) as add:
+            for field, vector in modes:
+                add(field, vector)
         others = self.taken.rows(~is_among(self.taken.mu, snapshot.mu[None]))
         self.taken = others.joined(snapshot.projected())
 
-    def _add_seeds(self, solver: Any, source: Source) -> None:
-        masks = list(enumerate(self.problem.fields.masks))
-        self._add(
-            solver, ((i, own * mask) for own in self.problem.seeds for i, mask in masks), source
-        )
+    @contextmanager
+    def _adding(self, solver: Any, source: Source) -> Iterator[Callable[[int, np.ndarray], None]]:
+        """What appends a vector of one field, with its companions for the `source`'s Jacobian.
 
-    def _add(self, solver: Any, vectors: Iterable[tuple[int, np.ndarray]], source: Source) -> None:
-        """Append vectors of single fields, with the companions for the `source`'s Jacobian."""
-        problem, basis, companions = self.problem, self.basis, None
-        for field, vector in vectors:
-            if not reserve.has_room(basis):
-                break
-            if len(problem.fields.masks) > 1 and companions is None:
-                companions = problem.companions(solver, source.point, source.slots)
-            group = (
-                group_of(problem.fields, basis, companions, field, vector)
-                if companions
-                else [vector]
-            )
-            for member in group:
-                if basis.add(member):
-                    self.history.append(Step(len(basis), source.mu, np.nan))
-                    self.spare += 1
-            self.stops = sorted({*self.stops, len(basis)})
+        An empty basis gets the seeds first.
+        """
+        problem, fields = self.problem, self.problem.fields
+        with problem.companions(solver, source.point, source.slots) as companions:
+
+            def add(field: int, vector: np.ndarray) -> None:
+                if reserve.has_room(self.basis):
+                    self._add_group(fields, companions, field, vector, source.mu)
+
+            for seed in () if len(self.basis) else problem.seeds:
+                for field, mask in enumerate(fields.masks):
+                    add(field, seed * mask)
+            yield add
 
     def _reserve_of(self, size: int) -> int:
         asked = self.asked_reserve
@@ -192,13 +192,6 @@ class NonlinearGreedy(Method):
     def _is_full(self) -> bool:
         is_long = len(self.basis) >= self.limit + self._reserve_of(self.limit)
         return self.is_complete or is_long or not reserve.has_room(self.basis)
-
-    @property
-    def _width(self) -> int:
-        """How many vectors the user's model has, with its reserve."""
-        if (asked := self.asked_reserve) is None:
-            return len(self.basis)
-        return next((stop for stop in self.stops if stop >= self.size + asked), len(self.basis))
 
     def _plan(self) -> None:
         is_stepped = bool(self.problem.course.states)
@@ -273,7 +266,7 @@ class NonlinearGreedy(Method):
 
     def finish(self) -> None:
         """Cut the reserve to what was asked for, and add the outputs."""
-        width, is_estimated = self._width, self.asked_reserve != 0
+        width, is_estimated = self._width(self.size), self.asked_reserve != 0
         model = (
             self.model.truncate(self.size, width - self.size)
             if width < len(self.basis)
@@ -283,7 +276,7 @@ class NonlinearGreedy(Method):
         self._cut_reserve(width - self.size)
         self.model, self.taken = model, self.taken.resized(width)
         self.stops = [stop for stop in self.stops if stop <= width]
-        self.mismatch = float(np.median(self.tests or [1])) if is_estimated else None
+        self.mismatch = reserve.mismatch(self.tests or []) if is_estimated else None
         self._record(self.size, self.worst)
         self._seal()
 
@@ -321,11 +314,8 @@ class NonlinearGreedy(Method):
         self._hold(self._projector(0).model())
 
     def _coordinates_of(self, vectors: VectorStore) -> np.ndarray:
-        basis, found = self.basis, np.zeros((len(vectors), len(self.basis)), self.mu_train.dtype)
-        for rows, block in vectors.blocks():
-            for field, mask in enumerate(self.problem.fields.masks):
-                found[rows] += basis.rests(basis.sketcher.embed(block * mask), field)[0]
-        return self.problem.comm.bcast(found)
+        found = (self.basis.coordinates_of(block) for _, block in vectors.blocks())
+        return np.vstack([np.empty((0, len(self.basis)), self.mu_train.dtype), *found])
 
     @property
     def converged(self) -> bool:
@@ -343,6 +333,8 @@ class NonlinearGreedy(Method):
     def doubts(self, subject: str) -> list[str]:
         """What the user should be warned of."""
         found = reserve.doubts(self.mismatch, self.spare) + [_BRANCHES] * (len(self.signs) > 1)
+        outputs = self.model.outputs.items()
+        found += [_UNFITTED.format(name) for name, own in outputs if own.error > _POOR_OUTPUT]
         error, goal = self.stopping.estimated or 0, self.settings.finest
         if not self.finished or self.converged or not (goal or error > 1e299):
             return found

@@ -69,14 +69,13 @@ class NonlinearPod(NonlinearGreedy):
         whole = slots[:, : course.fixed] @ problem.fixed + old.kept.combine(
             slots[:, course.fixed :]
         )
-        source = Source(None, point, whole)
-        other._add_seeds(solver, source)
         left = tails[0]
-        for (_, field, weights), after in zip(modes, tails[1:], strict=True):
-            if left <= max(_LEFT * self._aim, NEGLIGIBLE) or other._is_full:
-                break
-            other._add(solver, [(field, old.kept.combine(weights))], source)
-            other._record(len(other.basis), left := float(after))
+        with other._adding(solver, Source(None, point, whole)) as add:
+            for (_, field, weights), after in zip(modes, tails[1:], strict=True):
+                if left <= max(_LEFT * self._aim, NEGLIGIBLE) or other._is_full:
+                    break
+                add(field, old.kept.combine(weights))
+                other._record(len(other.basis), left := float(after))
         coordinates = other._coordinates_of(old.kept)
         self.basis, self.history, self.stops = other.basis, other.history, other.stops
         self.taken = replace(taken, coordinates=taken.coordinates @ coordinates)

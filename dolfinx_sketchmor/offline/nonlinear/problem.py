@@ -1,5 +1,6 @@
 """What training needs of a nonlinear problem, beyond any `Problem`."""
 
+from contextlib import AbstractContextManager
 from typing import Any, NoReturn, Protocol
 
 import numpy as np
@@ -49,8 +50,10 @@ class NonlinearProblem(Problem, Protocol):
     def where_defined(self, mu: np.ndarray) -> np.ndarray:
         """The rows of `mu` at which all formulas of the parameters are finite."""
 
-    def companions(self, solver: Continuation, point: np.ndarray, slots: np.ndarray) -> Companions:
-        """Those that keep the Jacobian at these whole vectors regular on a basis."""
+    def companions(
+        self, solver: Continuation, point: np.ndarray, slots: np.ndarray
+    ) -> AbstractContextManager[Companions | None]:
+        """Those that keep the Jacobian at these whole vectors regular on a basis of fields."""
 
     def untouched(
         self, point: np.ndarray, slots: np.ndarray

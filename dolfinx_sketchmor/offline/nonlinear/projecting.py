@@ -8,7 +8,7 @@ import numpy as np
 
 from ...distributed.arrays import SCALAR
 from ...online.nonlinear.anchors import Anchors
-from ...online.nonlinear.newton import Equations, orientations
+from ...online.nonlinear.newton import Equations
 from ...online.nonlinear.parts import FieldNorms, NonlinearParts, Output
 from ...system.nonlinear.integrals import Integral
 from ..stepping.field_basis import FieldBasis
@@ -23,7 +23,7 @@ _ROWS_OF_A_STATE, _LEAST_STATES, _MORE_IN_TIME = 16, 96, 8
 # States are moved by so many tolerances, so that the Jacobian is accurate to about the inverse.
 _SHAKE = 5
 # An output that comes near zero is judged by this share of its largest value.
-_OUTPUT_FLOOR, _OUTPUT_STATES = 0.05, 240
+_OUTPUT_FLOOR, _OUTPUT_STATES, _UNKNOWN = 0.05, 240, 1e150
 
 
 class Projector:
@@ -64,7 +64,6 @@ class Projector:
             self.norms,
             system.interpolation_errors,
             system.interpolation_tolerance,
-            system.conditions,
         )
 
     def _plan(self, points: int, size: int) -> tuple[int, int]:
@@ -131,19 +130,17 @@ class Projector:
         course, taken = self.problem.course, self.taken.resized(equations.size)
         if course.states:
             return equations
-        with np.errstate(all="ignore"):
-            jacobians = equations.residual.linearised(taken.mu, next(taken.slots(course)))[1]
-        signs = self.comm.bcast(set(orientations(jacobians).tolist()))
-        return replace(equations, orientation=signs.pop() if len(signs) == 1 else 0)
+        orientation = equations.oriented(taken.mu, next(taken.slots(course))).orientation
+        return replace(equations, orientation=self.comm.bcast(orientation))
 
     def output(self, integral: Integral, known: Solutions, tolerance: float) -> Output:
         """One with this relative error. What is left is measured at states that it has not seen."""
-        tests, count = np.ones((1, 1), SCALAR), _OUTPUT_STATES
+        tests, count, shake = np.ones((1, 1), SCALAR), _OUTPUT_STATES, _SHAKE * tolerance
         if not (integral.clouds and len(self.taken)):
             return Output(integral.projected(self.vectors, tests))
         with self.sketcher.watch("quadrature"):
             while True:
-                states = self._states(known, count, self.size, _SHAKE * tolerance)
+                states = self._states(known, count, self.size, shake)
                 pool = Pool.drawn(integral, self.vectors, tests, states, _LEAST_POOL, self.rng)
                 with np.errstate(all="ignore"):
                     exact = (pool.targets + replace(pool.functional, patches=())(*states[:2]))[:, 0]
@@ -155,11 +152,12 @@ class Projector:
                 found = pool.fit(np.where(is_held_out, 0, 1 / scales)[:, None, None], tolerance)
                 with np.errstate(all="ignore"):
                     errors = (np.abs(found(*states[:2])[:, 0] - exact) / scales)[is_held_out]
-                error = float(np.sqrt(np.mean(np.nan_to_num(errors, posinf=1) ** 2)))
+                error = float(np.sqrt(np.mean(np.nan_to_num(errors, nan=1, posinf=1) ** 2)))
                 error, floor = self.comm.bcast((error, floor))
                 if error <= 3 * tolerance or count > 2 * _OUTPUT_STATES:
-                    return Output(found, error, floor)
-                count *= 4
+                    return Output(found, error, floor or _UNKNOWN * (error > 0))
+                # A root or a logarithm may be undefined beside the solutions.
+                count, shake = 4 * count, shake * self.comm.bcast(np.isfinite(exact).all())
 
     def residuals(self, states: States) -> np.ndarray:
         """The full ones, as a block."""

@@ -55,8 +55,9 @@ class Snapshot:
             block = []
             for step in range(start, min(start + BLOCK, course.steps)):
                 point, guess = course.points(mu[None], step)[0], self._guess[step]
+                is_known = len(guess) and np.isfinite(guess).all()
                 with sketcher.watch("snapshots"):
-                    loop.advance(self._whole(point, guess) if np.isfinite(guess).all() else None)
+                    loop.advance(self._whole(point, guess) if is_known else None)
                 block.append(
                     (loop.values - self._whole(point, guess[:0])) * problem.system.layout.free
                 )
@@ -72,10 +73,7 @@ class Snapshot:
         self.scales = problem.comm.bcast(self._scales())
 
     def _coordinates(self, model: NonlinearParts) -> np.ndarray:
-        found = solutions_of(model, self.mu[None]).coordinates[0]
-        # An empty basis has no solution, and no coordinate to say so.
-        found = found if found.size else np.full((len(found), 1), np.nan)
-        return self._problem.comm.bcast(found)
+        return self._problem.comm.bcast(solutions_of(model, self.mu[None]).coordinates[0])
 
     def _whole(self, point: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         system, kept = self._problem.system, self._basis.kept

@@ -14,9 +14,8 @@ from ...parameters.names import TrainingRange
 from ...system.stepping.fields import Companions
 from .. import reserve
 from ..basis import Basis
-from ..method import Method, Step
-from .enrichment import first_vectors, group_of
-from .field_basis import FieldBasis
+from .enrichment import first_vectors
+from .grouping import GroupingMethod
 from .model import LeanModels, finished_model
 from .problem import TimeProblem
 from .survey import Survey, error_measure, relative_residual
@@ -24,20 +23,17 @@ from .survey import Survey, error_measure, relative_residual
 _LEAST_PLAN = 16
 
 
-class DeliveringMethod(Method):
+class DeliveringMethod(GroupingMethod):
     """A subclass finds the vectors. Those that are not delivered are the reserve.
 
     Attributes:
-        stops: The sizes at which no vector lacks its companions.
-        solved: The number of full trajectories.
         floor: The relative error that was left where the basis lacked nothing.
     """
 
     problem: TimeProblem
-    basis: FieldBasis
 
     def __post_init__(self) -> None:
-        self.stops, self.solved, self.floor = [0], 0, 0.0
+        self.floor = 0.0
         super().__post_init__()
 
     def _forget(self) -> None:
@@ -85,17 +81,7 @@ class DeliveringMethod(Method):
                 companions = Companions(problem.system, problem.fields, theta)
                 planned = most if most < np.inf else max(2 * len(basis), _LEAST_PLAN)
                 basis.expect(int(planned) - len(basis))
-            for member in group_of(problem.fields, basis, companions, field, vector):
-                if basis.add(member):
-                    self.history.append(Step(len(basis), None if mu is None else mu.copy(), np.nan))
-                    self.spare += 1
-            self.stops = sorted({*self.stops, len(basis)})
-
-    def _width(self, size: int) -> int:
-        """How many vectors estimate the error on the first `size`."""
-        if (asked := self.asked_reserve) is None:
-            return len(self.basis)
-        return next((stop for stop in self.stops if stop >= size + asked), len(self.basis))
+            self._add_group(problem.fields, companions, field, vector, mu)
 
     def _deliver(self, can_grow: bool) -> bool:
         """Deliver more vectors until they meet the goal, and say whether no more are needed."""

@@ -38,6 +38,13 @@ class FieldBasis(Basis):
         super()._cut(size)
         self._owners = self._owners[:size]
 
+    def coordinates_of(self, block: np.ndarray) -> np.ndarray:
+        """Those of the projections of whole vectors."""
+        found = np.zeros((len(block), len(self)), block.dtype)
+        for field, mask in enumerate(self.masks if len(block) else ()):
+            found += self.rests(self.sketcher.embed(block * mask), field)[0]
+        return self.system.comm.bcast(found)
+
     def rests(
         self, sketches: np.ndarray, field: int, size: int | None = None
     ) -> tuple[np.ndarray, np.ndarray]:

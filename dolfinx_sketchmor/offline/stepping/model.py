@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from ...online.parts import ModelParts
 from ...online.stepping.parts import TrajectoryParts
 from ...system.stepping.terms import Stepping
@@ -12,14 +10,6 @@ from .field_basis import FieldBasis
 # A mean over the steps needs fewer rows than a single residual does.
 _ESTIMATING_ROWS = 128
 _CHOOSING_ROWS = 64
-
-
-def _seed_coordinates(stepping: Stepping, basis: FieldBasis) -> np.ndarray:
-    """Those of the seeds' projections."""
-    found = np.zeros((len(stepping.seeds), len(basis)), stepping.seeds.dtype)
-    for field, mask in enumerate(basis.masks if len(found) else ()):
-        found += basis.rests(basis.sketcher.embed(stepping.seeds * mask), field)[0]
-    return basis.system.comm.bcast(found)
 
 
 def _with_reserve(step: ModelParts, size: int, width: int | None) -> ModelParts:
@@ -32,7 +22,7 @@ def finished_model(
     stepping: Stepping, basis: FieldBasis, step: ModelParts, size: int, has_reserve: bool
 ) -> TrajectoryParts:
     """From the `step` on the first vectors of the basis, of which `size` are delivered."""
-    seeds = _seed_coordinates(stepping, basis)
+    seeds = basis.coordinates_of(stepping.seeds)
     step = replace(step, estimator=step.estimator.shortened(_ESTIMATING_ROWS))
     width = step.size if has_reserve else None
     return TrajectoryParts(stepping.scheme, _with_reserve(step, size, width), seeds)
@@ -43,7 +33,7 @@ class LeanModels:
 
     def __init__(self, stepping: Stepping, basis: FieldBasis) -> None:
         self._scheme, self._basis, system = stepping.scheme, basis, basis.system
-        self._seeds = _seed_coordinates(stepping, basis)
+        self._seeds = basis.coordinates_of(stepping.seeds)
         self._step = ModelParts(
             system.parameters,
             system.operator.coefficients,

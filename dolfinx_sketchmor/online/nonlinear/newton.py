@@ -7,7 +7,7 @@ equations does not matter (Deuflhard, "Newton Methods for Nonlinear Problems", 2
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -68,6 +68,12 @@ class Equations:
         width = self.residual.matrices.shape[1] - self.size + size
         return Equations(self.residual.cut(width, size), self.units[:size])
 
+    def oriented(self, points: np.ndarray, slots: np.ndarray) -> Equations:
+        """With the orientation of these solutions."""
+        with np.errstate(all="ignore"):
+            signs = set(orientations(self.residual.linearised(points, slots)[1]).tolist())
+        return replace(self, orientation=signs.pop() if len(signs) == 1 else 0)
+
     def filled(self, slots: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         """A copy of the slots, with these coordinates for the new solution."""
         slots = slots.copy()
@@ -94,6 +100,8 @@ class Equations:
             self._correct(*own, x, inverses, errors, lengths, allowed)
             is_done = errors <= allowed
             done = np.flatnonzero(is_done)
+            # What is left of a root that is zero would look wrong in every digit.
+            x[is_done & (self._norms(x) <= _ACCURATE * _SMALL_SOLUTION)] = 0
             roots.put(rows[done], Roots(x[done], row_norms(times(jacobians[done], x[done]))))
             goes_on = ~is_done & ~np.isnan(errors)
             rows, x = rows[goes_on], x[goes_on]

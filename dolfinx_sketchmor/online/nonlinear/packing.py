@@ -12,7 +12,6 @@ from ..packing import (
     MAX_SIZE,
     BaseReader,
     Packer,
-    pack_conditions,
     pack_names,
     text,
 )
@@ -57,7 +56,7 @@ def pack_nonlinear(parts: NonlinearParts) -> tuple[dict[str, Any], dict[str, np.
         functional(f"output{index}", own) | {"name": name, "error": error, "scale": scale}
         for index, (name, (own, error, scale)) in enumerate(parts.outputs.items())
     ]
-    header = pack_names(parts.parameters) | pack_conditions(parts.conditions)
+    header = pack_names(parts.parameters)
     return header | {
         "size": parts.size,
         "reserve": parts.reserve if parts.wider else None,
@@ -113,7 +112,6 @@ def unpack_nonlinear(archive: Archive, header: dict[str, Any]) -> NonlinearParts
         FieldNorms(fields, grams),
         reader.coefficients(header["interpolation_errors"]),
         require_number("a tolerance", header["interpolation_tolerance"]),
-        reader.conditions(header.get("conditions")),
         outputs,
         require_number("an error", entry["floor"]),
         reader.training_range("training_range", reader.parameters),

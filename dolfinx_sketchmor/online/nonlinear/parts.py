@@ -80,7 +80,6 @@ class NonlinearParts:
     norms: FieldNorms
     interpolation_errors: Coefficients
     interpolation_tolerance: float
-    conditions: Conditions
     outputs: dict[str, Output] = field(default_factory=dict)
     floor: float = 0.0
     training_range: TrainingRange | None = None
@@ -88,6 +87,7 @@ class NonlinearParts:
     certificate: ClassVar[None] = None
     why_no_bounds: ClassVar[str] = NO_BOUNDS
     cuts: ClassVar[BranchCuts] = BranchCuts([])
+    conditions: ClassVar[Conditions] = Conditions()
     duals: ClassVar[tuple[()]] = ()
     failure: ClassVar[tuple[str, str]] = (
         "Newton's method fails",
@@ -137,9 +137,8 @@ class NonlinearParts:
         return self
 
     def checked_points(self, mu: np.ndarray) -> Iterable[np.ndarray]:
-        """The points at which the conditions apply."""
-        steps = range(self.course.steps if self.conditions else 0)
-        return (self.course.points(mu, step) for step in steps)
+        """None: only a solve can tell whether there is a solution."""
+        return ()
 
     def unsettled_row(self, mu: np.ndarray) -> None:
         """Branch cuts are not watched."""
@@ -220,28 +219,33 @@ class NonlinearParts:
                 for index, own in enumerate(slopes):
                     request = points, _padded(slots, output), index, _padded(own, output)
                     found[name][:, step, index] = output.slope(*request)[:, 0]
-        has_failed = ~np.isfinite(replace(self, outputs={}).measure(mu)["load"])
-        for values in found.values():
-            values[has_failed] = np.nan
         return {name: own if self.answer_axes else own[:, 0] for name, own in found.items()}
 
     def truncate(self, size: int, reserve: int | None = None) -> NonlinearParts:
         """The parts for the first `size` basis vectors, with the next ones as their reserve."""
         widest = self.wider or self.projection
-        width = widest.size if reserve is None else size + reserve
-        has_reserve = width > size or (reserve is None and self.wider is not None)
+        width = widest.size if reserve is None else min(size + reserve, widest.size)
+        has_reserve = width > size or (reserve != 0 and self.wider is not None)
         outputs = {
             name: own._replace(functional=own.functional.cut(self.course.fixed + width, 1))
             for name, own in self.outputs.items()
         }
         return replace(
             self,
-            projection=self.projection.first(size),
-            wider=widest.first(width) if has_reserve else None,
+            projection=self._first(self.projection, size),
+            wider=self._first(widest, width) if has_reserve else None,
             anchors=Anchors(self.anchors.mu, self.anchors.coordinates[:, :width]),
             norms=replace(self.norms, fields=self.norms.fields[:width]),
             outputs=outputs,
         )
+
+    def _first(self, equations: Equations, size: int) -> Equations:
+        """On fewer vectors, the branch may have the other sign."""
+        cut, rows = equations.first(size), slice(None, None, len(self.anchors.mu) // 8 + 1)
+        if cut is equations or not equations.orientation:
+            return cut
+        mu, x = self.anchors.mu[rows], self.anchors.coordinates[rows, :size]
+        return cut.oriented(mu, cut.filled(self.course.first(mu, size), x))
 
     def describe(self) -> list[str]:
         """Lines that tell a person what the model is."""

@@ -63,11 +63,13 @@ class Continuation:
     """Finds the solution on the branch of an origin.
 
     Attributes:
-        home: For its owner to keep a solution that names the branch, with its sign.
+        first_point: For its owner to keep the μ whose solution names the branch.
+        home: The same for that solution, with its sign.
     """
 
     def __init__(self, newton: Stepper, system: AffineSystem) -> None:
         self.newton, self._system = newton, system
+        self.first_point: np.ndarray | None = None
         self.home: tuple[Origin, int] | None = None
 
     def root(

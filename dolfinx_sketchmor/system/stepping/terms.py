@@ -47,7 +47,6 @@ class Stepping:
         seeds: As a block.
     """
 
-    step: StepSystem
     system: AffineSystem
     scheme: Scheme
     initial: list[AffineSum]
@@ -79,7 +78,7 @@ class Stepping:
             lifting=AffineSum(comm, fixed),
         )
         scheme = Scheme(inputs, *_formulas(system), updates, Coefficients(weights))
-        return cls(step, system, scheme, [AffineSum(comm, terms) for terms in initial], seeds)
+        return cls(system, scheme, [AffineSum(comm, terms) for terms in initial], seeds)
 
     def with_system(self, system: AffineSystem) -> Stepping:
         """The same with its terms in another order."""

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from nonlinear_cases import conductivity, scalar
+from nonlinear_cases import conductivity, rubber, scalar
 from time_cases import constants
 from ufl import dx, grad, inner
 
@@ -22,6 +22,25 @@ def test_a_step_out_of_the_domain_of_the_residual_is_no_convergence():
     mu = np.array([0.5 + 1e-7, -3, 2, -1])
     validation = SketchedReducedBasis(forms, [0.5, -3, 2], tol=1e-3).validate(mu)
     np.testing.assert_allclose(validation.outputs["mean"], np.exp(mu), rtol=1e-8)
+
+
+@pytest.mark.once
+@pytest.mark.parametrize("case", [conductivity, rubber])
+def test_a_load_sweep_may_pass_through_rest(case):
+    script = case()
+    mu = np.linspace([1] + [0] * (len(script.low) - 1), np.divide(script.high, 3), 12)
+    rb = SketchedReducedBasis(script.forms, mu, error_tol=1e-4)
+    assert rb.converged and rb.evaluate(mu[0]).relative_error_estimate == 0
+    assert not rb.solve_full(mu[0]).x.array.any()
+    assert rb.validate(mu[::-11]).errors[1] == 0
+
+
+def test_a_solution_far_below_the_first_guess_is_not_taken_for_zero():
+    V, u, v, _ = scalar(4)
+    (level,), u.x.array[:] = constants(V.mesh, 1), 1
+    F = (inner(grad(u), grad(v)) + inner(u + u**3 - 1e-15 * level, v)) * dx
+    rb = SketchedReducedBasis(NonlinearForms(F, u, {"level": level}), [1, 2])
+    np.testing.assert_allclose(rb.solve([1.5]).x.array, 1.5e-15, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

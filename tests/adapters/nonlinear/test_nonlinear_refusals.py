@@ -75,6 +75,21 @@ def test_a_forgotten_time_loop_warns():
         bratu().changed(F=parts().step)
 
 
+def test_an_initial_state_that_is_only_in_u_warns():
+    s = parts()
+    s.u.x.array[:] = 0.1
+    try:
+        with pytest.warns(UserWarning, match="u holds other values than 'u_n'"):
+            bratu().changed(F=s.step, time=TimeSteps(TIMES, {s.u_n: s.u}))
+    finally:
+        s.u.x.array[:] = 0
+
+
+def test_a_solution_that_is_always_zero_warns():
+    with pytest.warns(UserWarning, match="zero at every training point"):
+        SketchedReducedBasis(bratu().forms, [0])
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -165,7 +165,7 @@ def test_options_for_stationary_problems(options):
 def test_calls_for_stationary_problems(shared_tmp_path):
     with pytest.raises(ValueError, match=r"time steps.*SnapshotSketch"):
         SnapshotSketch(reduced().forms)
-    with pytest.raises(ValueError, match="stationary models only"):
+    with pytest.raises(ValueError, match="stationary linear models only"):
         reduced().model.to_pymor()
     with pytest.raises(ValueError, match="one trajectory"):
         reduced().write(shared_tmp_path / "u.pvd", [1, 2])

@@ -29,16 +29,20 @@ def test_queries_beyond_a_fold_are_flagged_and_spare_the_others():
         assert np.isnan(rb.solve([8]).x.array).all()
 
 
-def test_a_training_point_beyond_the_fold_loses_nothing():
+@pytest.mark.parametrize("held", [1, 9])
+def test_a_training_point_beyond_the_fold_loses_nothing(held):
     script = cases.bratu()
+    script.parameters["heat"].value = held
+    forms, script.parameters["heat"].value = script.changed(), 1
     before = [own.copy() for own in script.live_arrays]
     with pytest.raises(SolveError, match=r"heat = 9.*continuation ends.*fold") as caught:
-        SketchedReducedBasis(script.forms, [1, 2, 3, 4, 5, 9], error_tol=1e-4)
+        SketchedReducedBasis(forms, [1, 2, 3, 4, 5, 9], error_tol=1e-4)
     np.testing.assert_equal(script.live_arrays, before)
     rb = caught.value.reduced_basis
-    assert rb.size and not rb.converged
+    assert bool(rb.size) == (held == 1) and not rb.converged
     rb.extend(drop=caught.value.mu)
     assert rb.converged and script.compare(rb, np.array([4.5]))[0] < 2e-4
+    assert script.compare(rb, np.array([4.5]), rb.solve_full)[0] < 1e-8
 
 
 @pytest.mark.real_only
@@ -58,6 +62,7 @@ def test_beyond_its_training_a_column_never_takes_the_unstable_branch():
     rb = SketchedReducedBasis(forms, np.linspace(0, 1.5, 10), error_tol=1e-4)
     with warnings.catch_warnings(action="ignore"):
         answers = rb.evaluate(np.linspace(2.6, 5, 9)[:, None])
+    assert rb.model.truncate(1)._parts.projection.orientation == 1
     # The unstable solution leans against the push.
     assert not (answers.outputs["tip"] < 0).any()
     assert (np.isnan(answers.outputs["tip"]) == ~answers.converged).all()

@@ -8,11 +8,14 @@ from dataclasses import replace
 import nonlinear_cases as cases
 import numpy as np
 import pytest
+import ufl
 from nonlinear_cases import full_solves, reduced
-from time_cases import WORLD, one_rank
+from problems import constant
+from time_cases import WORLD, constants, one_rank
 from training_runs import press_ctrl_c
+from ufl import dx, inner
 
-from dolfinx_sketchmor import ReducedModel, SketchedReducedBasis, SolveError
+from dolfinx_sketchmor import ReducedModel, SketchedReducedBasis, SolveError, TimeSteps
 from dolfinx_sketchmor.offline.nonlinear.greedy import NonlinearGreedy
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside the training range")
@@ -104,9 +107,30 @@ def test_saving_and_writing(case, shared_tmp_path):
 def test_a_folder_of_another_residual_is_refused(shared_tmp_path):
     script = cases.conductivity()
     train(tol=0, max_size=2).save(shared_tmp_path)
-    other = script.F + 0.01 * script.u**2 * cases.inner(1, script.F.arguments()[0]) * cases.dx
+    other = script.F + 0.01 * script.u**2 * inner(1, script.F.arguments()[0]) * dx
     with pytest.raises(ValueError, match="residual F"):
         SketchedReducedBasis.load(shared_tmp_path, script.changed(F=other))
+
+
+def test_a_folder_of_another_load_at_one_step_is_refused(shared_tmp_path):
+    script, (t,) = cases.bratu(), constants(cases.square(12), 0)
+    u_n, pulse = script.u.copy(), constant(cases.square(12), 5)
+    early = ufl.conditional(ufl.real(t) < 0.15, pulse, 0)
+    F = script.F + inner(10 * (script.u - u_n) - early, script.F.arguments()[0]) * dx
+    given = {"F": F, "time": TimeSteps([0.1, 0.2, 0.3, 0.4], {u_n: script.u}, t=t)}
+    SketchedReducedBasis(script.changed(**given), [1, 2], tol=0, max_size=2).save(shared_tmp_path)
+    pulse.value = 10
+    with pytest.raises(ValueError, match="residual F"):
+        SketchedReducedBasis.load(shared_tmp_path, script.changed(**given))
+
+
+@pytest.mark.once
+def test_an_output_that_is_undefined_is_not_taken_for_zero():
+    script = cases.bratu()
+    forms = script.changed(outputs={"root": ufl.sqrt(script.u - 0.01) * dx})
+    with pytest.warns(UserWarning, match="'root' has no quadrature that can be trusted"):
+        rb = SketchedReducedBasis(forms, [1, 2, 3], error_tol=1e-3)
+    assert rb.evaluate([2]).output_error_estimates["root"] > 1e100
 
 
 @one_rank
